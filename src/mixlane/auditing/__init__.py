@@ -1,0 +1,1 @@
+"""Attackers, and the metrics that score them against the key."""

@@ -1,0 +1,55 @@
+"""The `mixlane` command: its subcommands, and how errors reach the user."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import mixlane
+from mixlane.cli.terminal import notice
+from mixlane.errors import InputError
+
+app = typer.Typer(
+    help="Make V2X messages harder to attribute to their senders, and measure what that gains and costs.",
+    no_args_is_help=True,
+    add_completion=False,
+    # Rich tracebacks print local variables, which hold seeds and true positions.
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mixlane {mixlane.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    # Unwind on SIGTERM as on Ctrl-C, so that unfinished output is removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        app(prog_name="mixlane")
+    except InputError as error:
+        notice(f"Error: {error}")
+        sys.exit(2)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        notice(
+            f"Error: {place}{error.strerror or error}. Check the path, its permissions and the free space."
+        )
+        sys.exit(2)

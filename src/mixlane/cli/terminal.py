@@ -1,0 +1,78 @@
+"""Results to stdout, notices and progress to stderr, and users' text kept as text."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.table import Table
+
+from mixlane.progress import Progress
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+_PLAIN_PROGRESS_EVERY_S = 10.0
+
+
+def printable(text: object) -> str:
+    """``text`` with control characters spelled out, so that a vehicle id cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
+
+
+def _console(*, stderr: bool = False) -> Console:
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 120
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
+
+
+def say(text: str = "") -> None:
+    print(printable(text), flush=True)
+
+
+def notice(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def print_json(result: dict[str, Any]) -> None:
+    print(json.dumps(result, indent=2, allow_nan=False))
+
+
+def print_rows(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
+    """Aligned columns: labelled facts, or a table if there is a header."""
+    table = Table(*header, box=None, show_header=bool(header), padding=(0, 0, 0, 2))
+    for row in rows:
+        table.add_row(*map(printable, row))
+    for column in table.columns:
+        column.overflow = "fold"
+    console = _console()
+    with console.capture() as capture:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()), flush=True)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """A bar on a terminal. In a log, a line now and then once the work proves long."""
+    if not sys.stderr.isatty():
+        last = time.monotonic()
+
+        def log(stage: str, done: float, total: float) -> None:
+            nonlocal last
+            if time.monotonic() - last > _PLAIN_PROGRESS_EVERY_S:
+                last = time.monotonic()
+                notice(f"{stage}: {done / max(total, 1):.0%}")
+
+        yield log
+        return
+
+    from rich import progress as bars
+
+    columns = bars.SpinnerColumn(), bars.TextColumn("{task.description}", markup=False), bars.BarColumn()
+    with bars.Progress(
+        *columns, bars.TaskProgressColumn(), console=_console(stderr=True), transient=True
+    ) as bar:
+        task = bar.add_task("Starting (the first run also compiles)", total=None)
+        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total)

@@ -1,0 +1,1 @@
+"""One module per file or wire format."""

@@ -1,0 +1,1 @@
+"""The vehicle, its link to its partner, and the roadside unit."""

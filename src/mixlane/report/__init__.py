@@ -1,0 +1,1 @@
+"""The comparison as a table and as a page."""

@@ -1,0 +1,1 @@
+"""Applying a scheme to a whole trace, and storing the result."""

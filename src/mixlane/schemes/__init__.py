@@ -1,0 +1,1 @@
+"""Traffic in, messages and key out: the joint mechanism and the baselines."""

@@ -1,0 +1,1 @@
+"""The table of true states by scan, and how raw position fixes become one."""

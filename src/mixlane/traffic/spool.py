@@ -1,0 +1,49 @@
+"""An append-only array that moves to disk when it grows large."""
+
+import math
+import tempfile
+import threading
+import weakref
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mixlane.errors import InputError
+
+IN_MEMORY_BYTES = 16 << 20
+
+
+class Spool:
+    """Rows of one type and shape. The file behind them has no name, so a killed run leaves nothing."""
+
+    def __init__(self, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> None:
+        self._dtype, self._shape = np.dtype(dtype), shape
+        self._row_bytes = self._dtype.itemsize * math.prod(shape)
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
+        self._lock = threading.Lock()
+        self._rows = 0
+        weakref.finalize(self, self._file.close)
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def append(self, rows: NDArray[Any]) -> None:
+        data = np.ascontiguousarray(rows, self._dtype).reshape(-1).view(np.uint8)
+        with self._lock:
+            try:
+                self._file.seek(self._rows * self._row_bytes)
+                self._file.write(data.data)
+            except OSError as error:
+                raise InputError(
+                    f"{tempfile.gettempdir()}: cannot write working data ({error.strerror}). "
+                    "Set TMPDIR to a folder with more room."
+                ) from None
+            self._rows += len(rows)
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        rows = np.empty((stop - start, *self._shape), self._dtype)
+        with self._lock:
+            self._file.seek(int(start) * self._row_bytes)
+            self._file.readinto(rows.reshape(-1).view(np.uint8).data)
+        return rows

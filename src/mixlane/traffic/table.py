@@ -1,0 +1,172 @@
+"""The table of true states, scan by scan."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mixlane.theory.compiled import Floats, Ints
+from mixlane.traffic.geo import Georeference
+from mixlane.traffic.spool import Spool
+
+STATE_COLUMNS = ("x", "y", "vx", "vy", "ax", "ay")
+TOP_SPEED = 100.0
+"""Metres a second. A vehicle that seems to move faster was teleported, or its id was reused."""
+
+
+def scan_starts(row_time: Floats) -> Ints:
+    """Where each scan begins in rows sorted by time, and where the last one ends."""
+    changes = np.flatnonzero(row_time[1:] != row_time[:-1]) + 1
+    return np.concatenate(([0], changes, [len(row_time)])) if len(row_time) else np.zeros(1, np.int64)
+
+
+@dataclass(frozen=True)
+class Scans:
+    """Whole scans in time order. Scan ``s`` holds the rows ``starts[s]:starts[s + 1]``."""
+
+    time: Floats
+    starts: Ints
+    vehicle: Ints
+    """Per row, an int32 index into the vehicles' names."""
+    state: Floats
+    """Per row, the first four or all six of STATE_COLUMNS, in SI units."""
+    first_row: int = 0
+    """The place of the first row in the whole trace."""
+
+    @classmethod
+    def from_rows(cls, row_time: Floats, vehicle: Ints, state: Floats, first_row: int = 0) -> "Scans":
+        starts = scan_starts(row_time)
+        state = np.ascontiguousarray(state, np.float64)
+        return cls(row_time[starts[:-1]], starts, vehicle.astype(np.int32), state, first_row)
+
+    def __len__(self) -> int:
+        return len(self.vehicle)
+
+    @property
+    def row_time(self) -> Floats:
+        return np.repeat(self.time, np.diff(self.starts))
+
+
+class Traffic:
+    """True vehicle states on common scans, as :func:`mixlane.read` returns them.
+
+    Large traffic is held in a temporary file, so its size is not limited by memory.
+    """
+
+    def __init__(
+        self,
+        parts: Iterable[Scans],
+        *,
+        names: pl.Series,
+        rate: float,
+        geo: Georeference | None = None,
+        details: dict[str, Any] | None = None,
+    ) -> None:
+        """``parts`` are in time order with at least one row in all, and each scan is sorted by vehicle.
+
+        ``names`` are sorted strings. ``details`` may be filled in while ``parts`` is consumed.
+        """
+        self._names, self._rate, self._geo = names, rate, geo
+        self._details = {} if details is None else details
+        self._vehicle = Spool(np.int32)
+        times, sizes = [], []
+        for part in parts:
+            if not times:
+                self._width = part.state.shape[1]
+                self._state = Spool(np.float64, (self._width,))
+            self._vehicle.append(part.vehicle)
+            self._state.append(part.state)
+            times.append(part.time)
+            sizes.append(np.diff(part.starts))
+        self._time = np.concatenate(times)
+        self._starts = np.concatenate([[0], *sizes]).cumsum()
+
+    def __len__(self) -> int:
+        """The number of messages."""
+        return len(self._vehicle)
+
+    def __repr__(self) -> str:
+        return f"<Traffic: {len(self):,} messages, {len(self._names):,} vehicles, {self._rate:g} Hz>"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What was read and how: the same as ``mixlane inspect --json``."""
+        return {
+            "messages": len(self),
+            "vehicles": len(self._names),
+            "scans": len(self._time),
+            "duration_s": round(float(self._time[-1] - self._time[0]), 6),
+            "rate_hz": self._rate,
+            "crs": self._geo.crs if self._geo else None,
+            **self._details,
+        }
+
+    def to_frame(self) -> pl.DataFrame:
+        """All states as ``time,vehicle,x,y,vx,vy``, plus ``ax,ay`` and ``lat,lon`` where known."""
+        scans = self._scans(0, len(self._time))
+        vehicle = self._names.gather(scans.vehicle).alias("vehicle")
+        return state_frame(scans.row_time, scans.state, self._geo).insert_column(1, vehicle)
+
+    def _scans(self, first: int, stop: int) -> Scans:
+        starts = self._starts[first : stop + 1]
+        rows = int(starts[0]), int(starts[-1])
+        vehicle, state = self._vehicle.read(*rows), self._state.read(*rows)
+        return Scans(self._time[first:stop], starts - rows[0], vehicle, state, rows[0])
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The package's own view of a Traffic, which keeps all this out of the public interface."""
+
+    traffic: Traffic
+
+    def __len__(self) -> int:
+        return len(self.traffic)
+
+    @property
+    def names(self) -> pl.Series:
+        return self.traffic._names
+
+    @property
+    def geo(self) -> Georeference | None:
+        return self.traffic._geo
+
+    @property
+    def width(self) -> int:
+        return self.traffic._width
+
+    @property
+    def time(self) -> Floats:
+        """The time of each scan."""
+        return self.traffic._time
+
+    def chunks(self, rows: int) -> Iterator[Scans]:
+        """The whole trace, in runs of whole scans of about ``rows`` rows."""
+        starts, first = self.traffic._starts, 0
+        while first < len(starts) - 1:
+            stop = min(int(np.searchsorted(starts, starts[first] + rows)), len(starts) - 1)
+            yield self.traffic._scans(first, stop)
+            first = stop
+
+    def sample(self, rows: int) -> Scans:
+        """Scans spread over the whole trace, with about ``rows`` rows in all."""
+        scans = len(self.time)
+        wanted = min(scans, max(1, scans * rows // len(self)), 4096)
+        # Steps of the golden ratio cannot fall into step with a traffic light's cycle.
+        picks = np.unique((np.arange(1, wanted + 1) * 0.6180339887498949 % 1 * scans).astype(np.int64))
+        parts = [self.traffic._scans(pick, pick + 1) for pick in picks]
+        return Scans.from_rows(
+            np.concatenate([part.row_time for part in parts]),
+            np.concatenate([part.vehicle for part in parts]),
+            np.concatenate([part.state for part in parts]),
+        )
+
+
+def state_frame(row_time: Floats, state: Floats, geo: Georeference | None) -> pl.DataFrame:
+    """States under their column names, with ``lat,lon`` if the frame's place is known."""
+    columns = {"time": row_time, **dict(zip(STATE_COLUMNS, np.ascontiguousarray(state.T), strict=False))}
+    if geo:
+        columns["lat"], columns["lon"] = geo.to_lat_lon(columns["x"], columns["y"])
+    return pl.DataFrame(columns)
