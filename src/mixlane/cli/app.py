@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import mixlane
+from mixlane.cli.inspect import inspect
 from mixlane.cli.terminal import notice
 from mixlane.errors import InputError
 
@@ -34,6 +35,9 @@ def _options(
     ] = False,
 ) -> None:
     pass
+
+
+app.command()(inspect)
 
 
 def main() -> None:
