@@ -1,0 +1,115 @@
+"""Obfuscation step by step, from the past and the present alone."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixlane.errors import InputError, number, whole_number
+from mixlane.theory.allocation import confusion_cap
+from mixlane.theory.compiled import Floats
+from mixlane.theory.pair import (
+    limited_pull,
+    paired_states,
+    send_steps,
+    step_cost,
+    step_gain,
+    swap_chance,
+    total_bits,
+)
+from mixlane.theory.profile import BIN_DELTA_SQ, Profile, bins_of, price_for, shares
+from mixlane.theory.randomness import Randomness
+
+
+class Forecast:
+    """The gaps expected in the steps ahead: the profile's at first, and more and more the trip's own."""
+
+    def __init__(self, profile: Profile, trust: float, cap: float) -> None:
+        """The profile weighs as much as ``trust`` calls of :meth:`price`."""
+        self._weights, self._cap, self._price = shares(profile) * trust, cap, 0.01
+
+    def price(self, delta_sq: Floats, steps_ahead: float, budget: float) -> float:
+        """The price at which the present pairs and ``steps_ahead`` pairs to come cost the budget."""
+        np.add.at(self._weights, bins_of(delta_sq), 1.0 / len(delta_sq))
+        used = np.flatnonzero(self._weights)
+        ahead = self._weights[used] * (steps_ahead / self._weights.sum())
+        gaps = np.concatenate((np.minimum(delta_sq, 1e200), BIN_DELTA_SQ[used]))
+        steps = np.concatenate((np.ones(len(delta_sq)), ahead))
+        self._price = price_for(gaps, steps, budget, self._cap, self._price)
+        return self._price
+
+
+class Pacer:
+    """Spends a pair's budget over a trip of known length. It never sees a random draw."""
+
+    def __init__(self, profile: Profile, budget: float, steps: int, phi: float = 0.5) -> None:
+        self.budget, self.steps = number("budget", budget), whole_number("steps", steps)
+        self.steps_done, self.spent = 0, 0.0
+        self._cap = confusion_cap(phi)
+        self._forecast = Forecast(profile, 1.0 + self.steps, self._cap)
+
+    def step(self, delta_sq: float, gap: float = 0.0, max_shift: float = math.inf) -> tuple[float, float]:
+        """Charge one step and return its pull and ν, which are 0 if the pair does not mix.
+
+        ``gap`` is the distance between the two positions, which only the shift limit needs.
+        """
+        left = max(self.budget - self.spent, 0.0)
+        self.steps_done += 1
+        ahead = max(self.steps - self.steps_done, 0)
+        t = self._forecast.price(np.array([delta_sq]), ahead, left) * delta_sq
+        if gap > max_shift and step_gain(t, gap, max_shift, self._cap) <= 0.0:
+            return 0.0, 0.0
+        pull = limited_pull(t, gap, max_shift, self._cap)
+        nu = swap_chance(t, pull, self._cap)
+        cost = step_cost(delta_sq, pull, nu)
+        if self.spent + cost > self.budget:
+            return 0.0, 0.0
+        self.spent += cost
+        return pull, nu
+
+
+class OnlineObfuscator:
+    """Obfuscate a trip of two vehicles as it happens. Expected distortion never passes the budget.
+
+    Args:
+        profile: The gaps to expect. The price follows the trip where it departs from them.
+        budget: The bound on expected squared error, summed over both messages of every step.
+        steps: The expected length of the trip. Steps beyond it may spend only what is left.
+        phi: The probability that Alice's message arrives first.
+        seed: For repeatable experiments. Whoever knows or guesses it knows every sender.
+    """
+
+    def __init__(
+        self, profile: Profile, budget: float, steps: int, phi: float = 0.5, seed: int | None = None
+    ) -> None:
+        if not isinstance(profile, Profile):
+            raise InputError("profile is not a Profile. Make one with Profile.fit or Profile.from_json.")
+        self._pacer = Pacer(profile, budget, steps, phi)
+        self._phi, self._randomness = float(phi), Randomness.from_seed(seed)
+        self._bits = 0.0
+        self._alice_first: bool | None = None
+
+    @property
+    def entropy_bits(self) -> float:
+        """The total so far."""
+        return self._bits
+
+    @property
+    def expected_distortion(self) -> float:
+        """The total so far."""
+        return self._pacer.spent
+
+    @property
+    def alice_first(self) -> bool | None:
+        """The secret of the latest step: whether Alice sends its first message."""
+        return self._alice_first
+
+    def step(self, alice: ArrayLike, bob: ArrayLike) -> Floats:
+        """Take both true states, each a number or (z,), and return the (2, z) messages in arrival order."""
+        a, b, delta_sq = paired_states([alice], [bob])  # type: ignore[list-item]
+        draws = self._randomness.uniform("pair", self._pacer.steps_done, 1, 2)
+        pull, nu = (np.array([value]) for value in self._pacer.step(float(delta_sq[0])))
+        messages, alice_first = send_steps(a, b, pull, nu, self._phi, draws)
+        self._bits += total_bits(nu)
+        self._alice_first = bool(alice_first[0])
+        return messages[0]
