@@ -1,46 +1,143 @@
 """From a user's files or data frame to Traffic."""
 
-from pathlib import Path
-from typing import Any
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import polars as pl
 
+from mixlane.errors import InputError
+from mixlane.formats.frames import read_frame
+from mixlane.formats.judgement import Judge
+from mixlane.formats.merging import Input, merge, place_of
+from mixlane.formats.openacc import one_row_per_car
+from mixlane.formats.options import Options, checked_columns, checked_units
+from mixlane.formats.placement import Crs
+from mixlane.formats.recognition import open_table
+from mixlane.formats.recording import record
+from mixlane.formats.source import open_input, share_read
+from mixlane.formats.summary import describe
+from mixlane.formats.table import Remarks
 from mixlane.progress import Progress, silent
-from mixlane.traffic.geo import Georeference
-from mixlane.traffic.table import STATE_COLUMNS, Scans, Traffic
+from mixlane.traffic.assembly import assemble
+from mixlane.traffic.grid import choose_grid
+from mixlane.traffic.spool import Spool
+from mixlane.traffic.table import Traffic
+from mixlane.traffic.tally import Tally
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PathLike = str | os.PathLike[str]
 
 
-def _table(source: Any) -> pl.DataFrame:
-    if isinstance(source, pl.DataFrame):
-        return source
-    if isinstance(source, list | tuple):
-        return pl.concat(map(_table, source))
-    if not isinstance(source, str | Path):
-        return pl.DataFrame(source)
-    if Path(source).suffix == ".parquet":
-        return pl.read_parquet(source)
-    return pl.read_csv(source, infer_schema=False)
+@contextlib.contextmanager
+def _naming(place: str) -> Iterator[None]:
+    """Readers say what is wrong, and this says where."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{place}:"):
+            raise
+        raise InputError(f"{place}: {error}") from None
 
 
-def read(source: Any, *, origin: tuple[float, float] | None = None, progress: Progress = silent) -> Traffic:
-    """Read a table of ``time,vehicle,x,y`` and optionally ``vx,vy,ax,ay``."""
-    table = _table(source).with_columns(pl.col("vehicle").cast(pl.String), pl.exclude("vehicle").cast(float))
-    table = table.sort("time", "vehicle")
-    if "vx" not in table.columns:
-        slope = (pl.col("x", "y").diff() / pl.col("time").diff()).backward_fill().fill_null(0.0)
-        table = table.with_columns(slope.over("vehicle").name.prefix("v"))
-    names = table["vehicle"].unique().sort()
-    state = table.select(c for c in STATE_COLUMNS if c in table.columns).to_numpy()
-    vehicle = table["vehicle"].rank("dense").to_numpy() - 1
-    scans = Scans.from_rows(table["time"].to_numpy(), vehicle, state)
-    rate = round(1 / float(np.median(np.diff(scans.time))), 6) if len(scans.time) > 1 else 10.0
-    details = {
-        "format": "table",
-        "median_speed_mps": float(np.median(np.hypot(state[:, 2], state[:, 3]))),
-        "rows_read": len(table),
-        "left_out": {},
-        "notes": [],
-    }
-    geo = Georeference.around(*origin) if origin else None
-    return Traffic([scans], names=names, rate=rate, geo=geo, details=details)
+def _sources(source: Any) -> list[Any]:
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    pandas = sys.modules.get("pandas")
+    frames = (pl.DataFrame, pl.LazyFrame, *([pandas.DataFrame] if pandas else []))
+    for item in sources or [source]:
+        if not isinstance(item, (str, os.PathLike, *frames)):
+            kind = (
+                "empty"
+                if item is source and isinstance(item, list | tuple)
+                else f"of type {type(item).__name__}"
+            )
+            raise InputError(
+                f"The source is {kind}. Give a path, a list of paths, or a Polars or pandas frame."
+            )
+    return sources
+
+
+def _read_one(
+    source: Any, options: Options, crs: Crs | None, spool: Spool, report: Callable[[float], None]
+) -> Input:
+    remarks = Remarks()
+    path = os.fspath(source) if isinstance(source, str | os.PathLike) else None
+    with _naming(place_of(path)), contextlib.ExitStack() as stack:
+        if path is None:
+            table, stream = read_frame(source), None
+        else:
+            stream = stack.enter_context(open_input(path))
+            table = stack.enter_context(open_table(stream, path, options, remarks))
+        recording = record(
+            one_row_per_car(table),
+            options,
+            spool,
+            remarks,
+            lambda: report(share_read(stream) if stream else 0),
+        )
+        judge = Judge(recording, recording.sample(), options, crs)
+    return Input(path, recording, judge.meaning, judge.converted(), remarks)
+
+
+def read(
+    source: "_PathLike | Sequence[_PathLike] | pl.DataFrame | pd.DataFrame",
+    *,
+    columns: Mapping[str, str | int | None] | None = None,
+    units: Mapping[str, str] | None = None,
+    heading: Literal["compass", "math"] | None = None,
+    crs: str | None = None,
+    origin: tuple[float, float] | None = None,
+    rate: float | None = None,
+    max_gap: float = 1.0,
+    encoding: str | None = None,
+    progress: Progress = silent,
+) -> Traffic:
+    """Read trajectories and put them on common scans, in metres and seconds.
+
+    A file's format is recognised by its content, also if it is gzipped. ``Traffic.summary`` says what was
+    understood and counts every row that was left out. Input that is unusable or ambiguous raises
+    :class:`InputError`, whose message names the command-line flag of the keyword that settles it.
+
+    Args:
+        source: A path, a list of paths, or a Polars or pandas frame, which is not changed.
+        columns: The column for a role, by name or by number from 1, as in ``{"time": "t"}``. ``None`` leaves
+            a role unused. The roles are time, date, vehicle, x, y, lat, lon, vx, vy, speed, heading, ax,
+            ay and acceleration.
+        units: Units of time, position, speed, acceleration or heading, as in ``{"speed": "km/h"}``.
+        heading: ``"compass"`` for clockwise from north, or ``"math"`` for anticlockwise from the x axis.
+            By default, the one that fits the positions.
+        crs: The coordinate system of x and y, as in ``"EPSG:25832"``.
+        origin: The latitude and longitude of the point x = 0, y = 0.
+        rate: Scans a second. By default the input's own rate, at most 10.
+        max_gap: The longest time between two fixes to interpolate across, in seconds.
+        encoding: The encoding of text files that are not Unicode.
+        progress: Called with the stage's name, the work done and the stage's total.
+    """
+    options = Options(
+        checked_columns(columns), checked_units(units), heading, crs, origin, rate, max_gap, encoding
+    )
+    system = None if crs is None else Crs.named(crs)
+    if system and not system.geographic and origin is not None:
+        raise InputError("--crs and --origin both say where x and y lie. Give one of them.")
+    sources, spool = _sources(source), Spool(np.float64)
+    inputs: list[Input] = []
+
+    def report(share: float) -> None:
+        progress("Reading", len(inputs) + share, len(sources))
+
+    # Damaged input may hold any number, and whatever overflows is left out and counted.
+    with np.errstate(all="ignore"):
+        for item in sources:
+            inputs.append(_read_one(item, options, system, spool, report))
+        with _naming(place_of(inputs[0].path) + (f" and {len(inputs) - 1} more" if inputs[1:] else "")):
+            fixes = merge(inputs, options.origin, system)
+            grid = choose_grid(options.rate, fixes.sample, (rows["time"] for rows in fixes.blocks(Tally())))
+            details: dict[str, Any] = {}
+            traffic, tally = assemble(fixes, grid, options.max_gap, details, progress)
+    details |= describe(inputs, tally, options.max_gap)
+    return traffic

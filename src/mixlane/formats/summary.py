@@ -1,0 +1,73 @@
+"""The account of how the input was read, as `mixlane inspect` shows it."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from mixlane.formats.columns import QUANTITY_OF, ROLES
+from mixlane.formats.merging import Input
+from mixlane.traffic.table import TOP_SPEED
+from mixlane.traffic.tally import Tally
+
+
+def _either(values: Iterable[str]) -> str:
+    return " or ".join(sorted(set(values)))
+
+
+def _merged(mappings: Sequence[Mapping[str, str]]) -> dict[str, str]:
+    keys = dict.fromkeys(key for mapping in mappings for key in mapping)
+    return {key: _either(mapping[key] for mapping in mappings if key in mapping) for key in keys}
+
+
+def _columns(item: Input) -> dict[str, str]:
+    used = item.meaning.roles | {"time", "date", "vehicle", "lat", "lon"}
+    return {
+        role: item.recording.columns[role].label
+        for role in ROLES
+        if role in used & item.recording.columns.keys()
+    }
+
+
+def _units(item: Input) -> dict[str, str]:
+    quantities = [QUANTITY_OF[role] for role in _columns(item) if role in QUANTITY_OF]
+    return {quantity: item.meaning.units[quantity].name for quantity in quantities}
+
+
+def _notes(inputs: Sequence[Input], tally: Tally, max_gap: float) -> list[str]:
+    notes = [note for item in inputs for note in (*item.remarks.notes, *item.meaning.notes)]
+    if any(
+        "vehicle" not in item.recording.columns and item.recording.dialect.name == "table" for item in inputs
+    ):
+        notes.append("A table without a vehicle column was read as one vehicle.")
+    if len(inputs) > 1 and any(item.recording.dialect.ids_per_file for item in inputs):
+        notes.append(
+            "Separate recordings were put on one clock, so their vehicles may seem to be neighbours."
+        )
+    roles = set().union(*(item.meaning.roles for item in inputs))
+    for number, text in (
+        (
+            tally.velocities_derived * bool(roles & {"vx", "speed"}),
+            "Blank speeds, derived from the positions",
+        ),
+        (tally.accelerations_derived, "Blank accelerations, derived from the velocities"),
+        (tally.gaps, f"Gaps of more than {max_gap:g} s (--max-gap), not interpolated"),
+        (tally.jumps, f"Jumps faster than {TOP_SPEED:g} m/s, taken as teleports or reused ids"),
+    ):
+        if number:
+            notes.append(f"{text}: {number:,}.")
+    return list(dict.fromkeys(notes))
+
+
+def describe(inputs: Sequence[Input], tally: Tally, max_gap: float) -> dict[str, Any]:
+    skipped = sum((item.remarks.skipped for item in inputs), Counter())
+    return {
+        "format": ", ".join(sorted({item.recording.format for item in inputs})),
+        "columns": _merged([_columns(item) for item in inputs]),
+        "units": _merged([_units(item) for item in inputs]),
+        "heading": _either(item.meaning.heading for item in inputs if "heading" in item.meaning.roles)
+        or None,
+        "rows_read": sum(len(item.recording) for item in inputs) + skipped.total(),
+        "left_out": dict(sorted((skipped + tally.left_out).items())),
+        "interpolated": tally.interpolated,
+        "notes": _notes(inputs, tally, max_gap),
+    }

@@ -1,0 +1,225 @@
+"""From position fixes in any order to Traffic."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mixlane.errors import InputError
+from mixlane.progress import Progress
+from mixlane.theory.compiled import Floats, Ints, kernel
+from mixlane.traffic.geo import Georeference
+from mixlane.traffic.grid import Grid, usual_step
+from mixlane.traffic.resampling import resampled
+from mixlane.traffic.rows import MICROSECONDS, Rows, count, join, take
+from mixlane.traffic.sorting import Sorter
+from mixlane.traffic.table import STATE_COLUMNS, TOP_SPEED, Scans, Traffic, scan_starts
+from mixlane.traffic.tally import CONFLICT, Tally
+from mixlane.traffic.tracks import (
+    SHORTEST_STEP,
+    SPIKE_MARGIN,
+    completed,
+    overshoot,
+    without_repeats,
+    without_spikes,
+)
+
+MAX_GROWTH = 100
+"""Messages that resampling may make per row read, beyond the free ones."""
+FREE_MESSAGES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Fixes:
+    """Positions in metres at times in microseconds, with whatever else of the state is known."""
+
+    blocks: Callable[[Tally], Iterable[Rows]]
+    """Goes through all the fixes, as often as it is called. ``vehicle`` indexes ``names``."""
+    rows: int
+    sample: Rows
+    """Stretches of track, sorted by vehicle and time."""
+    names: pl.Series
+    geo: Georeference | None
+
+    @property
+    def mostly_smooth(self) -> bool:
+        """Where leaps are the rule, no single fix can be called corrupt."""
+        beyond = overshoot(self.sample)
+        return bool((beyond > 0).sum() <= max(2, 0.25 * (beyond <= 0).sum()))
+
+
+class _NeedsWork(Exception):
+    """The fixes are not yet whole states on scans in time order."""
+
+
+def _whole_scans(blocks: Iterable[Rows]) -> Iterator[Rows]:
+    """Blocks in time order, cut again so that no scan is split."""
+    held: list[Rows] = []
+    for rows in filter(count, blocks):
+        time = rows["time"]
+        if (time[1:] < time[:-1]).any() or (held and time[0] < held[0]["time"][0]):
+            raise _NeedsWork
+        if held:
+            rest = int(np.searchsorted(time, held[0]["time"][0], side="right"))
+            held.append(take(rows, slice(rest)))
+            if rest == len(time):
+                continue
+            yield join(held)
+            rows, time = take(rows, slice(rest, None)), time[rest:]
+        last = int(np.searchsorted(time, time[-1]))
+        if last:
+            yield take(rows, slice(last))
+        held = [take(rows, slice(last, None))]
+    if held:
+        yield join(held)
+
+
+@kernel
+def _follow(
+    time: Floats,
+    vehicle: Ints,
+    x: Floats,
+    y: Floats,
+    last: Floats,
+    period: float,
+    max_gap: float,
+    smooth: bool,
+) -> tuple[int, int]:
+    """Count gaps and jumps, or return -1 at a repeat, a hole to fill or what may be a corrupt fix.
+
+    ``last`` holds each vehicle's latest time, x and y, and whether it leapt there.
+    """
+    gaps = jumps = 0
+    for row in range(len(time)):
+        car = vehicle[row]
+        step, dx, dy = time[row] - last[car, 0], x[row] - last[car, 1], y[row] - last[car, 2]
+        beyond = np.sqrt(dx * dx + dy * dy) - TOP_SPEED / MICROSECONDS * max(step, SHORTEST_STEP)
+        leap = smooth and beyond > SPIKE_MARGIN
+        if step == 0 or (leap and last[car, 3] > 0) or (beyond <= 0 and 1.5 * period < step <= max_gap):
+            return -1, -1
+        jumps += beyond > 0
+        gaps += beyond <= 0 and step > max_gap
+        last[car, 0], last[car, 1], last[car, 2], last[car, 3] = time[row], x[row], y[row], leap
+    return gaps, jumps
+
+
+def _scans(rows: Rows, starts: Ints, vehicle: Ints, order: Ints | slice = slice(None)) -> Scans:
+    columns = [rows[name] for name in STATE_COLUMNS if name in rows]
+    state = np.empty((len(vehicle), len(columns)))
+    for index, column in enumerate(columns):
+        state[:, index] = column[order]
+    return Scans(rows["time"][starts[:-1]] / MICROSECONDS + 0.0, starts, vehicle[order], state)
+
+
+def _by_scan_and_vehicle(starts: Ints, vehicle: Ints) -> Ints | slice:
+    key = np.repeat(np.arange(len(starts) - 1) * (int(vehicle.max()) + 1), np.diff(starts)) + vehicle
+    if (key[1:] > key[:-1]).all():
+        return slice(None)
+    bits = len(key).bit_length()
+    if int(key.max()).bit_length() + bits > 62:
+        return np.argsort(key)
+    # Sorting values is several times faster than sorting indices, so the index rides in the low bits.
+    return np.sort(key << bits | np.arange(len(key))) & ((1 << bits) - 1)
+
+
+def _as_they_are(
+    fixes: Fixes, grid: Grid, max_gap: float, tally: Tally, progress: Progress
+) -> Iterator[Scans]:
+    """One pass for input that :func:`_reworked` would not change. Raises _NeedsWork on any other."""
+    last, smooth, done = np.full((len(fixes.names), 4), np.nan), fixes.mostly_smooth, 0
+    for rows in _whole_scans(fixes.blocks(tally)):
+        time, vehicle = rows["time"], rows["vehicle"].astype(np.int32)
+        starts = scan_starts(time)
+        scan_time = time[starts[:-1]]
+        if (grid.time(grid.nearest(scan_time)) != scan_time).any():
+            raise _NeedsWork
+        scans = _scans(rows, starts, vehicle, _by_scan_and_vehicle(starts, vehicle))
+        if np.isnan(scans.state.sum()):
+            raise _NeedsWork
+        gaps, jumps = _follow(time, vehicle, rows["x"], rows["y"], last, grid.period, max_gap, smooth)
+        if gaps < 0:
+            raise _NeedsWork
+        tally.gaps, tally.jumps, done = tally.gaps + gaps, tally.jumps + jumps, done + len(time)
+        progress("Ordering scans", done, fixes.rows)
+        yield scans
+    if np.isnan(last[:, 0]).any():
+        raise _NeedsWork
+
+
+def _reported(blocks: Iterable[Rows], stage: str, total: int, progress: Progress) -> Iterator[Rows]:
+    done = 0
+    for rows in blocks:
+        done += count(rows)
+        progress(stage, done, total)
+        yield rows
+
+
+def _tracks(fixes: Fixes, grid: Grid, tally: Tally, progress: Progress) -> Iterator[Rows]:
+    sorter = Sorter("vehicle", "time")
+    for rows in _reported(fixes.blocks(tally), "Sorting by vehicle", fixes.rows, progress):
+        sorter.add(rows | {"time": grid.snap(rows["time"])})
+    yield from _reported(sorter.blocks(), "Resampling", len(sorter), progress)
+
+
+def _reworked(
+    fixes: Fixes, grid: Grid, max_gap: float, tally: Tally, progress: Progress
+) -> tuple[Iterator[Scans], pl.Series]:
+    """Sort by vehicle, clean, complete and resample each track, and sort by time."""
+    tracks = without_repeats(_tracks(fixes, grid, tally, progress), tally)
+    if fixes.mostly_smooth:
+        tracks = without_spikes(tracks, tally)
+    tracks = completed(tracks, max_gap, usual_step(fixes.sample) or grid.period, tally)
+    sorter, seen = Sorter("time", "vehicle"), np.zeros(len(fixes.names), bool)
+    for rows in resampled(tracks, grid, max_gap, FREE_MESSAGES + MAX_GROWTH * fixes.rows, tally):
+        seen[rows["vehicle"].astype(np.intp)] = True
+        sorter.add(rows)
+    if 2 * tally.left_out[CONFLICT] > fixes.rows:
+        raise InputError(
+            "most rows share their vehicle and time with a different row, so the ids are reused or the "
+            "times are too coarse. Name other columns with --columns vehicle=NAME,time=NAME, or read each "
+            "file as one vehicle with --columns vehicle=."
+        )
+    if not len(sorter):
+        reasons = "; ".join(f"{rows:,}: {reason}" for reason, rows in (+tally.left_out).items())
+        raise InputError(f"no row is left ({reasons}). Check the input, or raise --rate or --max-gap.")
+    index = (np.cumsum(seen) - 1).astype(np.int32)
+    blocks = _whole_scans(_reported(sorter.blocks(), "Ordering scans", len(sorter), progress))
+    parts = (
+        _scans(rows, scan_starts(rows["time"]), index[rows["vehicle"].astype(np.intp)]) for rows in blocks
+    )
+    return parts, fixes.names.filter(seen)
+
+
+def _noting_speed(parts: Iterable[Scans], details: dict[str, Any]) -> Iterator[Scans]:
+    """Pass scans on, and put their median speed, to 1 mm/s, in ``details``."""
+    counts = np.zeros(1_000_001, np.int64)
+    for part in parts:
+        vx, vy = part.state[:, 2], part.state[:, 3]
+        speed = np.minimum(np.sqrt(vx * vx + vy * vy) * 1000 + 0.5, len(counts) - 1)
+        found = np.bincount(speed.astype(np.intp))
+        counts[: len(found)] += found
+        yield part
+    below = np.cumsum(counts)
+    middle = np.searchsorted(below, [(below[-1] + 1) // 2, below[-1] // 2 + 1])
+    details["median_speed_mps"] = float(middle.mean()) / 1000
+
+
+def assemble(
+    fixes: Fixes, grid: Grid, max_gap: float, details: dict[str, Any], progress: Progress
+) -> tuple[Traffic, Tally]:
+    """Put the fixes on the grid, never interpolating across more than ``max_gap`` seconds."""
+
+    def traffic(parts: Iterable[Scans], names: pl.Series) -> Traffic:
+        return Traffic(
+            _noting_speed(parts, details), names=names, rate=grid.rate, geo=fixes.geo, details=details
+        )
+
+    longest = float(np.rint(min(max_gap, 1e10) * MICROSECONDS))
+    try:
+        tally = Tally()
+        return traffic(_as_they_are(fixes, grid, longest, tally, progress), fixes.names), tally
+    except _NeedsWork:
+        tally = Tally()
+    return traffic(*_reworked(fixes, grid, longest, tally, progress)), tally

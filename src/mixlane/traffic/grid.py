@@ -1,0 +1,80 @@
+"""The common times at which all vehicles are scanned."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixlane.theory.compiled import Bools, Floats
+from mixlane.traffic.rows import MICROSECONDS, Rows, repeats
+
+TOP_RATE = 10.0
+"""Scans a second: no vehicle sends CAMs more often."""
+_ROUNDING = 2.0
+"""Microseconds. A fix this close to a scan was meant to lie on it."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Scan ``k`` is at ``phase + k * period``, in microseconds."""
+
+    period: float
+    phase: float = 0.0
+
+    @property
+    def rate(self) -> float:
+        return round(MICROSECONDS / self.period, 9)
+
+    def time(self, scan: Floats) -> Floats:
+        return np.rint(self.phase + scan * self.period) + 0.0  # never -0.0
+
+    def nearest(self, time: Floats) -> Floats:
+        return np.rint((time - self.phase) / self.period)
+
+    def first_from(self, time: Floats) -> Floats:
+        """The first scan at or after each time."""
+        scan = self.nearest(time)
+        return scan + (self.time(scan) < time)
+
+    def holds(self, time: Floats) -> Bools:
+        return np.abs(self.time(self.nearest(time)) - time) <= _ROUNDING
+
+    def snap(self, time: Floats) -> Floats:
+        """The times, rid of rounding error where they lie on a scan."""
+        return np.where(self.holds(time), self.time(self.nearest(time)), time)
+
+
+def usual_step(sample: Rows) -> float | None:
+    """The median time from one fix of a vehicle to its next, in rows sorted by vehicle and time."""
+    steps = np.diff(sample["time"])[repeats(sample, "vehicle")[1:]]
+    steps = steps[steps > 0]
+    return float(np.quantile(steps, 0.5, method="lower")) if len(steps) else None
+
+
+def _fitted(period: float, times: Floats) -> Grid:
+    """The grid that nearly all ``times`` lie on, or else the one through time zero."""
+    phases, counts = np.unique(np.rint(times % period), return_counts=True)
+    for grid in Grid(period), Grid(period, float(phases[counts.argmax()])):
+        if grid.holds(times).mean() >= 0.9:
+            return grid
+    return Grid(period)
+
+
+def choose_grid(rate: float | None, sample: Rows, all_times: Iterable[Floats]) -> Grid:
+    """The grid at ``rate``, or else at the input's own rate. ``all_times`` is read only for slow input."""
+    times = sample["time"]
+    if rate:
+        return _fitted(MICROSECONDS / rate, times)
+    # If no vehicle is seen twice, as under fresh identifiers, the scans themselves show the rate.
+    own_step = usual_step(sample)
+    step = own_step or usual_step({"time": np.sort(times), "vehicle": np.zeros(len(times))})
+    if not step or step <= MICROSECONDS / TOP_RATE:
+        return _fitted(MICROSECONDS / TOP_RATE, times)
+    whole_rate = max(round(MICROSECONDS / step), 1)
+    if abs(step - MICROSECONDS / whole_rate) <= _ROUNDING:
+        step = MICROSECONDS / whole_rate
+    grid = _fitted(step, times)
+    # A fix between slow scans would be lost, so those must hold every one.
+    if all(grid.holds(part).all() for part in (all_times if step > MICROSECONDS else [times])):
+        return grid
+    return _fitted(MICROSECONDS / (whole_rate if own_step else TOP_RATE), times)

@@ -1,0 +1,72 @@
+"""From each vehicle's own times to the common scans."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from mixlane.errors import InputError
+from mixlane.theory.compiled import Bools
+from mixlane.traffic.grid import Grid
+from mixlane.traffic.rows import BLOCK_ROWS, MICROSECONDS, Rows, take, with_context
+from mixlane.traffic.table import STATE_COLUMNS
+from mixlane.traffic.tally import BETWEEN_SCANS, Tally
+from mixlane.traffic.tracks import Links, before
+
+
+def _carried(rows: Rows, lone: Bools, grid: Grid, max_gap: float) -> Bools:
+    """The lone fixes that stand in for their nearest scan, because no other fix of the vehicle does."""
+    scan_time = grid.time(grid.nearest(rows["time"]))
+    distance = np.abs(scan_time - rows["time"])
+    same = rows["vehicle"][1:] == rows["vehicle"][:-1]
+    carried = lone & (distance > 0) & (distance <= max_gap / 2)
+    # A neighbour beyond the scan may cover it, and a nearer one has the better claim.
+    contested = same & (scan_time[1:] == scan_time[:-1])
+    carried[1:] &= ~(contested & ((distance[:-1] <= distance[1:]) | ~lone[:-1]))
+    carried[:-1] &= ~(contested & ((distance[1:] < distance[:-1]) | ~lone[1:]))
+    return carried
+
+
+def resampled(blocks: Iterable[Rows], grid: Grid, max_gap: float, limit: int, tally: Tally) -> Iterator[Rows]:
+    """States at the scans, at most ``limit`` of them, from whole states sorted by vehicle and time.
+
+    A fix on a scan is kept as it is, scans between two bridged fixes are interpolated, and a lone fix
+    moves to the nearest scan at its own velocity.
+    """
+    for rows, core in with_context(blocks, 2):
+        time, links = rows["time"], Links.of(rows, max_gap)
+        first = grid.first_from(time)
+        on_scan = grid.time(first) == time
+        scans = np.where(links.bridged, np.diff(first, append=first[-1]), on_scan).astype(np.int64)
+        carried = _carried(rows, ~links.bridged & ~before(links.bridged), grid, max_gap)
+
+        used = (scans > 0) | before(scans > on_scan) | carried
+        tally.left_out[BETWEEN_SCANS] += int((~used[core]).sum())
+        tally.interpolated += int((scans - on_scan + carried)[core].sum())
+        tally.jumps += int(links.jump[core].sum())
+        tally.gaps += int((links.drivable & ~links.bridged)[core].sum())
+        ends = np.cumsum(scans[core])
+        limit -= int(ends[-1])
+        if limit < 0:
+            raise InputError(
+                f"at {grid.rate:g} Hz, resampling would make far more messages than the input has rows. "
+                "Lower --rate or --max-gap."
+            )
+
+        for start in range(0, int(ends[-1]), BLOCK_ROWS):
+            message = np.arange(start, min(start + BLOCK_ROWS, ends[-1]))
+            place = np.searchsorted(ends, message, side="right")
+            row = place + core.start
+            out = take(rows, row)
+            out["time"] = grid.time(first[row] + (message - ends[place] + scans[row]))
+            between = np.flatnonzero(out["time"] != time[row])
+            row = row[between]
+            share = (out["time"][between] - time[row]) / (time[row + 1] - time[row])
+            for name in rows.keys() & STATE_COLUMNS:
+                out[name][between] += share * (rows[name][row + 1] - rows[name][row])
+            yield out
+
+        out = take(rows, np.flatnonzero(carried[core]) + core.start)
+        scan_time = grid.time(grid.nearest(out["time"]))
+        for axis in "xy":
+            out[axis] += out["v" + axis] * (scan_time - out["time"]) / MICROSECONDS
+        yield out | {"time": scan_time}

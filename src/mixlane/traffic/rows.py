@@ -1,0 +1,85 @@
+"""Blocks of position fixes as plain columns, and a place on disk to put them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from mixlane.theory.compiled import Bools, Floats, Ints
+from mixlane.traffic.spool import Spool
+
+Rows = dict[str, Floats]
+"""Columns of equal length, always with ``time`` and ``vehicle``. NaN stands for a blank."""
+
+BLOCK_ROWS = 1 << 17
+MICROSECONDS = 1e6
+"""Fixes are timed in whole microseconds, which a float holds exactly until the year 2255."""
+
+
+def count(rows: Rows) -> int:
+    return len(rows["time"])
+
+
+def take(rows: Rows, which: Ints | Bools | slice) -> Rows:
+    return {name: column[which] for name, column in rows.items()}
+
+
+def join(blocks: Sequence[Rows]) -> Rows:
+    if len(blocks) == 1:
+        return blocks[0]
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def sort(rows: Rows, *keys: str) -> Rows:
+    order = pl.DataFrame({key: rows[key] for key in keys}).select(pl.arg_sort_by(keys)).to_series()
+    return take(rows, order.to_numpy().astype(np.intp))
+
+
+def repeats(rows: Rows, *keys: str) -> Bools:
+    """Per row, whether the row before it has the same values under ``keys``. Blanks are equal."""
+    same = np.ones(count(rows), bool)
+    same[:1] = False
+    for key in keys:
+        now, before = rows[key][1:], rows[key][:-1]
+        same[1:] &= (now == before) | (np.isnan(now) & np.isnan(before))
+    return same
+
+
+def with_context(blocks: Iterable[Rows], reach: int) -> Iterator[tuple[Rows, slice]]:
+    """Each row once within a slice, with ``reach`` rows around it wherever the stream has them."""
+    held: Rows | None = None
+    done = 0
+    for block in blocks:
+        held = join([held, block]) if held else block
+        stop = count(held) - reach
+        if stop > done:
+            yield held, slice(done, stop)
+            done = min(reach, stop)
+            held = take(held, slice(stop - done, None))
+    if held and count(held) > done:
+        yield held, slice(done, count(held))
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A block that lies in a spool, column after column."""
+
+    spool: Spool
+    starts: dict[str, int]
+    rows: int
+
+    @classmethod
+    def put(cls, spool: Spool, rows: Rows) -> "Stored":
+        starts = {}
+        for name, column in rows.items():
+            starts[name] = len(spool)
+            spool.append(column)
+        return cls(spool, starts, count(rows))
+
+    def column(self, name: str, start: int = 0, stop: int | None = None) -> Floats:
+        offset = self.starts[name]
+        return self.spool.read(offset + start, offset + (self.rows if stop is None else stop))
+
+    def get(self, start: int = 0, stop: int | None = None) -> Rows:
+        return {name: self.column(name, start, stop) for name in self.starts}

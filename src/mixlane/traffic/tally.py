@@ -1,0 +1,34 @@
+"""The account of what became of the rows that were read."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mixlane.theory.compiled import Bools
+from mixlane.traffic.rows import Rows, take
+
+DUPLICATE = "duplicate of another row"
+CONFLICT = "conflicting rows for one vehicle and time"
+SPIKE = "corrupt fix, far from the fixes before and after it"
+BETWEEN_SCANS = "between scans"
+
+
+@dataclass
+class Tally:
+    left_out: Counter[str] = field(default_factory=Counter)
+    interpolated: int = 0
+    """Messages at times for which the input has no fix."""
+    gaps: int = 0
+    """Steps of a vehicle that are too long to interpolate across."""
+    jumps: int = 0
+    """Steps that no vehicle could drive."""
+    velocities_derived: int = 0
+    accelerations_derived: int = 0
+
+    def drop(self, rows: Rows, which: Bools, reason: str) -> Rows:
+        """``rows`` without those marked, which are counted."""
+        if not which.any():
+            return rows
+        self.left_out[reason] += int(np.count_nonzero(which))
+        return take(rows, ~which)
