@@ -1,0 +1,47 @@
+"""The audit of a capture, in plain words."""
+
+from typing import Any
+
+from mixlane.cli.terminal import print_rows, say
+
+_SHOWN_CHANGES = 5
+
+
+def print_capture_audit(result: dict[str, Any]) -> None:
+    leaks, changes = result["leaks"], result["pseudonym_changes"]
+    if leaks:
+        say("These fields help an eavesdropper to recognise vehicles:")
+        print_rows(
+            (_words(leak["field"]), f"{leak['cams']:,} of {result['cams']:,} CAMs", leak["detail"])
+            for leak in leaks
+        )
+    else:
+        say("No identifier, address, certificate, vehicle size or path history marks a vehicle here.")
+    say()
+    print_rows(
+        [
+            (
+                "CAMs",
+                f"{result['cams']:,} in {result['duration_s']:,.1f} s, {result['signed_cams']:,} signed",
+            ),
+            ("Station ids", f"{result['stations']:,}, of which {result['lasting_stations']:,} stay in use"),
+            ("Changes of id that can be linked", f"{result['linked_pseudonym_changes']:,}"),
+            *((f"Skipped: {reason}", f"{count:,}") for reason, count in result["skipped"].items()),
+        ]
+    )
+    if changes:
+        say()
+        say("Likely changes of id" + (" (--json lists more):" if len(changes) > _SHOWN_CHANGES else ":"))
+        print_rows(map(_change_row, changes[:_SHOWN_CHANGES]), ("Old id", "New id", "Silence", "Linked by"))
+    say()
+    say("Fresh ids do not stop a tracker: positions and speeds still join up from one CAM to the next.")
+    say("This audit does not look at sending times, radio signals or frame counters.")
+
+
+def _words(field: str) -> str:
+    return field.replace("_", " ")
+
+
+def _change_row(change: dict[str, Any]) -> tuple[object, ...]:
+    evidence = ", ".join(map(_words, change["linked_by"]))
+    return change["old_station"], change["new_station"], f"{change['silence_s']:.1f} s", evidence
