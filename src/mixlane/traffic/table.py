@@ -12,6 +12,8 @@ from mixlane.traffic.geo import Georeference
 from mixlane.traffic.spool import Spool
 
 STATE_COLUMNS = ("x", "y", "vx", "vy", "ax", "ay")
+GOLDEN = 0.6180339887498949
+"""Its multiples spread evenly modulo 1, and cannot fall into step with a traffic light's cycle."""
 TOP_SPEED = 100.0
 """Metres a second. A vehicle that seems to move faster was teleported, or its id was reused."""
 
@@ -150,18 +152,13 @@ class Trace:
             yield self.traffic._scans(first, stop)
             first = stop
 
-    def sample(self, rows: int) -> Scans:
+    def sample(self, rows: int) -> "Trace":
         """Scans spread over the whole trace, with about ``rows`` rows in all."""
         scans = len(self.time)
         wanted = min(scans, max(1, scans * rows // len(self)), 4096)
-        # Steps of the golden ratio cannot fall into step with a traffic light's cycle.
-        picks = np.unique((np.arange(1, wanted + 1) * 0.6180339887498949 % 1 * scans).astype(np.int64))
-        parts = [self.traffic._scans(pick, pick + 1) for pick in picks]
-        return Scans.from_rows(
-            np.concatenate([part.row_time for part in parts]),
-            np.concatenate([part.vehicle for part in parts]),
-            np.concatenate([part.state for part in parts]),
-        )
+        picks = np.unique((np.arange(1, wanted + 1) * GOLDEN % 1 * scans).astype(np.int64))
+        parts = (self.traffic._scans(pick, pick + 1) for pick in picks)
+        return Trace(Traffic(parts, names=self.names, rate=self.traffic._rate))
 
 
 def state_frame(row_time: Floats, state: Floats, geo: Georeference | None) -> pl.DataFrame:

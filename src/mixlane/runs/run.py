@@ -1,0 +1,80 @@
+"""The result of obfuscating traffic."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from mixlane.errors import InputError
+from mixlane.files import whole_folder
+from mixlane.runs import folder as folders
+from mixlane.runs.pools import thread_pool
+from mixlane.schemes.settings import PSEUDONYM_SCHEMES
+from mixlane.theory.randomness import Randomness
+
+
+def long_tables(scheme: str) -> tuple[str, ...]:
+    return ("messages", "key", "silent") if scheme in PSEUDONYM_SCHEMES else ("messages", "key")
+
+
+class Run:
+    """Messages with their key and summary, in memory or in a folder. Only ``messages`` may be published.
+
+    Get one from :func:`mixlane.obfuscate` or :meth:`open`.
+    """
+
+    def __init__(self, summary: dict[str, Any], source: Path | dict[str, pl.DataFrame]) -> None:
+        self.summary = summary
+        """The contents of ``summary.json``."""
+        self._source = source
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike[str]) -> "Run":
+        """A stored run. Its tables are read when they are asked for."""
+        return cls(folders.read_summary(Path(folder)), Path(folder))
+
+    def __repr__(self) -> str:
+        bits, rms = self.summary["entropy_bits_per_message"], self.summary["rms_expected"]
+        return f"<Run: {self.summary['scheme']}, {bits:.3f} bits per message at {rms:.3g} m RMS>"
+
+    @property
+    def messages(self) -> pl.DataFrame:
+        """What the roadside unit hears, in arrival order."""
+        return pl.concat(batches(self, "messages"))
+
+    @property
+    def key(self) -> pl.DataFrame:
+        """Secret: row for row with ``messages``, the sender and its true state."""
+        return pl.concat(batches(self, "key"))
+
+    @property
+    def vehicles(self) -> pl.DataFrame:
+        """Secret: bits, error and cover per vehicle."""
+        return pl.concat(batches(self, "vehicles")).with_columns(pl.col("no_cover").replace("", None))
+
+    def save(self, out: str | os.PathLike[str], *, format: str = "csv", force: bool = False) -> None:
+        """Write a run that is in memory as ``csv`` or ``parquet``. For pcap, give ``obfuscate`` an ``out``."""
+        if isinstance(self._source, Path):
+            raise InputError(f"This run is already stored in {self._source}. Copy that folder.")
+        if format not in ("csv", "parquet"):
+            raise InputError(f"save writes csv or parquet, not {format!r}. Use obfuscate(out=, format=).")
+        with whole_folder(Path(out), force) as draft, thread_pool() as pool:
+            writer = folders.FolderWriter(draft, format, None, Randomness.from_seed(None))
+            writer.write_tables([folders.Batch(self._source, 0)], long_tables(self.summary["scheme"]), pool)
+            writer.write_summary(self.summary, self.vehicles)
+
+
+def batches(run: Run, table: str) -> Iterator[pl.DataFrame]:
+    """One of a run's tables in pieces, of which there is at least one."""
+    if isinstance(run._source, Path):
+        return folders.read_table(run._source, table, run.summary)
+    return iter([run._source[table]])
+
+
+def place_of(run: Run, table: str) -> str:
+    """Where a table is, for error messages."""
+    if isinstance(run._source, Path):
+        return str(folders.table_path(run._source, table, run.summary["format"]))
+    return f"The run's {table}"

@@ -1,0 +1,85 @@
+"""Independent noise on each message, as a baseline. It guarantees no entropy; the audit measures some."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mixlane.schemes.protocol import Sent, Work, arrival_order, state_weights
+from mixlane.schemes.settings import Settings
+from mixlane.theory.compiled import Floats
+from mixlane.theory.randomness import Randomness
+from mixlane.theory.search import find_price
+from mixlane.traffic.table import Scans
+
+SHAPES = {"gaussian": (2, 2), "laplace": (1, 1), "geo-ind": (2, 1)}
+"""(axes, power): each block of so many axes gets noise of density ∝ exp(−(length / scale)^power)."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise on the whole state, in metres. Position noise is conditioned on the shift limit."""
+
+    axes: int
+    power: int
+    scale: float
+    limit: float
+    """On the length of each block of the position."""
+    tau: float
+    width: int
+    sequential = False
+
+    @classmethod
+    def make(cls, work: Work, settings: Settings) -> "Noise":
+        axes, power = SHAPES[settings.scheme]
+        limit = settings.shift_limit * math.sqrt(axes / 2)
+
+        def noise(scale: float) -> Noise:
+            return cls(axes, power, scale, limit, settings.tau, work.trace.width)
+
+        if not settings.rms:
+            return noise(0.0)
+        sharpness = find_price(
+            lambda value: noise(1.0 / value).cost, settings.rms**2, start=1.0, bounds=(1e-100, 1e100)
+        )
+        return noise(1.0 / sharpness.price)
+
+    def _kept(self, shape: float) -> Floats:
+        """Per block, the share of a Gamma(shape) law of (length / scale)^power within the limit."""
+        kept = np.ones(self.width // self.axes)
+        kept[: 2 // self.axes] = special.gammainc(shape, (self.limit / self.scale) ** self.power)
+        return kept
+
+    @property
+    def cost(self) -> float:
+        """Expected squared error per message."""
+        if self.scale == 0.0:
+            return 0.0
+        shape, squared = self.axes / self.power, (self.axes + 2) / self.power
+        kept = self._kept(squared) / np.maximum(self._kept(shape), 1e-300)
+        return float(self.scale**2 * math.gamma(squared) / math.gamma(shape) * kept.sum())
+
+    def _draw(self, scans: Scans, randomness: Randomness) -> Floats:
+        shape, blocks = self.axes / self.power, self.width // self.axes
+        size, turn = (
+            randomness.uniform(use, scans.first_row, len(scans), blocks) for use in ("size", "turn")
+        )
+        size = size * self._kept(shape)
+        energy = -np.log1p(-size) if shape == 1 else special.gammaincinv(shape, size)
+        length = self.scale * energy ** (1.0 / self.power)
+        if self.axes == 1:
+            return np.copysign(length, turn - 0.5)
+        angle = 2.0 * np.pi * turn
+        return np.stack((length * np.cos(angle), length * np.sin(angle)), axis=2).reshape(len(scans), -1)
+
+    def send(self, scans: Scans, randomness: Randomness) -> Sent:
+        state = scans.state
+        if self.scale > 0.0:
+            state = state + self._draw(scans, randomness) / state_weights(self.tau, self.width)
+        arrival = arrival_order(scans, randomness)
+        return Sent(state[arrival], arrival, np.full(len(scans), self.cost), np.zeros(len(scans)))
+
+    def facts(self) -> dict[str, Any]:
+        return {"noise": {"axes": self.axes, "power": self.power, "scale": self.scale, "limit": self.limit}}

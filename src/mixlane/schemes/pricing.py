@@ -1,0 +1,171 @@
+"""Settling one price for a whole trace.
+
+Distortion usually falls smoothly as the price rises, and one search meets the goal. It jumps where the
+best cut or the best points change abruptly. If the goal lies inside a jump, three remedies follow in turn,
+and each keeps the entropy exact:
+
+1. Spread the scans' prices by a millionth, so that scans that are alike cross the jump one by one.
+2. Keep the cut of either side, and move the price of the points and the draw.
+3. Keep the points too, and move the price of the draw alone.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mixlane.schemes.mechanism import Mechanism, Prices
+from mixlane.schemes.protocol import Work, state_weights
+from mixlane.theory.compiled import Floats
+from mixlane.theory.search import PROHIBITIVE, Found, find_price
+from mixlane.traffic.table import GOLDEN, Scans
+
+LOWEST_PRICE = 1e-9
+"""Merges vehicles that are kilometres apart, and still prefers the nearer of two partners."""
+NEARLY_ALL = 0.9991
+_SAMPLE_ROWS = 1 << 17
+_SPREAD = 1e-6
+
+
+@dataclass(frozen=True)
+class Tariff:
+    cut: float
+    points: float
+    draw: float
+    spread: float = 0.0
+
+    @classmethod
+    def flat(cls, price: float, spread: float = 0.0) -> "Tariff":
+        return cls(price, price, price, spread)
+
+    def prices(self, scans: Scans) -> Prices:
+        factor = 1.0 + self.spread * ((scans.first_row + scans.starts[:-1]) * GOLDEN % 1.0)
+        return Prices(self.cut * factor, self.points * factor, self.draw * factor)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """At most this distortion per message, or else at least this entropy per message."""
+
+    cost: float | None
+    nats: float | None
+
+
+@dataclass(frozen=True)
+class Settled:
+    tariff: Tariff
+    cost: float
+    nats: float
+    """Both per message."""
+
+
+def _scan_totals(mechanism: Mechanism, tariff: Tariff, tau: float, scans: Scans) -> Floats:
+    state = scans.state * state_weights(tau, scans.state.shape[1])
+    plan = mechanism.plan(state, scans.starts, tariff.prices(scans))
+    return np.array([np.add.reduceat(values, scans.starts[:-1]) for values in (plan.cost, plan.nats)])
+
+
+class _Search:
+    """Prices are turned by a dial, which is the price for a budget and its inverse for a target in bits.
+
+    Either way the `strain`, the goal's use as a share, falls as the dial rises and must not exceed 1.
+    """
+
+    def __init__(self, work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> None:
+        self._work, self._mechanism, self._tau, self._goal = work, mechanism, tau, goal
+        self.tried: dict[Tariff, Settled] = {}
+
+    def turned(self, value: float) -> float:
+        return value if self._goal.nats is None else 1.0 / value
+
+    def at(self, tariff: Tariff) -> Settled:
+        if tariff not in self.tried:
+            chunks = self._work.chunks(f"Settling the price, pass {len(self.tried) + 1}")
+            totals = self._work.pool.map(partial(_scan_totals, self._mechanism, tariff, self._tau), chunks)
+            cost, nats = np.concatenate(list(totals), axis=1).sum(axis=1) / len(self._work.trace)
+            self.tried[tariff] = Settled(tariff, float(cost), float(nats))
+        return self.tried[tariff]
+
+    def strain(self, result: Settled) -> float:
+        if self._goal.nats is None:
+            return result.cost / self._goal.cost  # type: ignore[operator]
+        return self._goal.nats / max(result.nats, 1e-300)
+
+    def run(
+        self,
+        tariff: Callable[[float], Tariff],
+        start: float,
+        slack: tuple[float, float],
+        slope: float = -1.0,
+        prices: tuple[float, float] = (LOWEST_PRICE, PROHIBITIVE),
+        resolution: float = _SPREAD / 10,
+    ) -> Found:
+        """Search one family of tariffs. The result's ``price`` and ``overspending`` are prices again."""
+        low, high = sorted(map(self.turned, prices))
+        found = find_price(
+            lambda dial: self.strain(self.at(tariff(self.turned(dial)))),
+            1.0,
+            start=self.turned(start),
+            slope=slope,
+            slack=slack,
+            resolution=resolution,
+            bounds=(low, high),
+        )
+        beyond = found.overspending and self.turned(found.overspending)
+        return replace(found, price=self.turned(found.price), overspending=beyond)
+
+    def close_enough(self) -> list[Settled]:
+        return [result for result in self.tried.values() if NEARLY_ALL <= self.strain(result) < 1.0 - 1e-12]
+
+    def bridge(self, one: float, other: float, slack: tuple[float, float]) -> None:
+        """Try the remedies for a jump between two prices."""
+        around = min(one, other) / (1.0 + _SPREAD), max(one, other)
+        found = self.run(partial(Tariff.flat, spread=_SPREAD), one, slack, prices=around, resolution=1e-13)
+        if self.close_enough():
+            return
+        sides = [Tariff.flat(price, _SPREAD) for price in (found.price, found.overspending) if price]
+        for side in sides:
+            self.run(partial(_with_cut, side), side.points, slack)
+        if self.close_enough():
+            return
+        for tariff in (
+            sorted(self.tried, key=lambda tried: abs(self.strain(self.at(tried)) - 1.0))[:2] + sides
+        ):
+            # Far above the points' own price, the permanent could underflow.
+            self.run(
+                partial(_with_points, tariff), tariff.draw, slack, prices=(LOWEST_PRICE, 4 * tariff.points)
+            )
+
+
+def _with_cut(tariff: Tariff, price: float) -> Tariff:
+    return replace(tariff, points=price, draw=price)
+
+
+def _with_points(tariff: Tariff, price: float) -> Tariff:
+    return replace(tariff, draw=price)
+
+
+def settle_price(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> Settled:
+    """The tariff that meets the goal most closely, or the lowest price if the goal lies beyond it."""
+    search = _Search(work, mechanism, tau, goal)
+    if goal.cost == 0.0 or goal.nats == 0.0:
+        return search.at(Tariff.flat(PROHIBITIVE))
+    start, slope = 0.1 / math.sqrt(goal.cost or 4.0), -1.0
+    if len(work.trace) > 2 * _SAMPLE_ROWS:
+        sample = _Search(replace(work, trace=work.trace.sample(_SAMPLE_ROWS)), mechanism, tau, goal)
+        start = sample.run(Tariff.flat, start, (0.0, 1e-3), resolution=1e-3).price
+        strains = [sample.strain(sample.at(Tariff.flat(start * factor))) for factor in (1 / 1.02, 1.02)]
+        if min(strains) > 0.0 and strains[0] != strains[1]:
+            slope = -abs(math.log(strains[1] / strains[0])) / math.log(1.02**2)
+
+    exact = 1e-10 if mechanism.group_size == 2 else 1e-7
+    slack = (1e-11, exact) if mechanism.far_sighted else (1e-9, 1.0 - NEARLY_ALL)
+    found = search.run(Tariff.flat, start, slack, slope)
+    if found.overspending is None:
+        return search.at(Tariff.flat(found.price))
+    if not search.close_enough():
+        search.bridge(found.price, found.overspending, (slack[0], max(slack[1], 1e-4)))
+    allowed = search.close_enough() or [r for r in search.tried.values() if search.strain(r) < 1.0 - 1e-12]
+    return max(allowed, key=lambda result: result.nats if goal.nats is None else -result.cost)

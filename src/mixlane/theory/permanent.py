@@ -1,0 +1,70 @@
+"""The distribution Pr(σ) ∝ Π W[k, σ(k)] over permutations, by dynamic programming over subsets.
+
+Each function takes O(K·2^K) steps. Sets of points are bit masks. Only non-negative numbers are added, so
+nothing cancels, and a zero in W forbids an assignment exactly.
+"""
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from mixlane.theory.compiled import Floats, Ints, inline
+
+_SET_SIZE = np.bitwise_count(np.arange(1 << 16)).astype(np.uint8)
+
+
+@inline
+def permanent(weights: Floats, size: int, partial: Floats) -> float:
+    """The permanent of ``weights[:size, :size]``.
+
+    Leaves in ``partial[S]`` the total weight of giving the points S to the first |S| vehicles.
+    """
+    partial[0] = 1.0
+    for points in range(1, 1 << size):
+        vehicle, rest, total = np.uint64(_SET_SIZE[np.uint64(points)] - 1), points, 0.0
+        while rest:
+            total += (
+                weights[vehicle, np.uint64(trailing_zeros(rest))]
+                * partial[np.uint64(points ^ (rest & -rest))]
+            )
+            rest &= rest - 1
+        partial[np.uint64(points)] = total
+    return partial[(1 << size) - 1]
+
+
+@inline
+def marginals(weights: Floats, size: int, partial: Floats, ahead: Floats, chances: Floats) -> None:
+    """After :func:`permanent`, fill ``chances[k, j]`` with the probability that vehicle k sends point j.
+
+    ``ahead`` is working space as large as ``partial``.
+    """
+    everything = (1 << size) - 1
+    for k in range(size):
+        for j in range(size):
+            chances[k, j] = 0.0
+    ahead[everything] = 1.0 / partial[everything]
+    for taken in range(everything - 1, -1, -1):
+        vehicle, free, total = np.uint64(_SET_SIZE[np.uint64(taken)]), everything ^ taken, 0.0
+        before = partial[np.uint64(taken)]
+        while free:
+            point = np.uint64(trailing_zeros(free))
+            weight = weights[vehicle, point] * ahead[np.uint64(taken | (free & -free))]
+            chances[vehicle, point] += before * weight
+            total += weight
+            free &= free - 1
+        ahead[np.uint64(taken)] = total
+
+
+@inline
+def sample(weights: Floats, size: int, partial: Floats, draws: Floats, chosen: Ints) -> None:
+    """After :func:`permanent`, draw σ exactly into ``chosen``, from one uniform number per vehicle."""
+    points = (1 << size) - 1
+    for vehicle in range(size - 1, -1, -1):
+        remaining = draws[vehicle] * partial[points]
+        for point in range(size):
+            weight = weights[vehicle, point] * partial[points ^ (1 << point)] if points >> point & 1 else 0.0
+            if weight > 0.0:  # so that rounding can never pick a forbidden point
+                chosen[vehicle] = point
+                remaining -= weight
+                if remaining < 0.0:
+                    break
+        points ^= 1 << chosen[vehicle]
