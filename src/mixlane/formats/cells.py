@@ -110,7 +110,7 @@ class Cells:
             raise InputError(f"{label!r} is in pixels. Give the size of one, as in --units {quantity}=0.05m.")
         if found and stated.setdefault(quantity, found) != found:
             raise InputError(
-                f"{label!r} is in {found.name} and its partner in {stated[quantity].name}. Convert one of them."
+                f"{label!r} is in {found.name} and its partner in {stated[quantity].name}. Convert one."
             )
         if not found and role not in ("time", "lat", "lon"):
             remarks.note(f"The unit given for {role} is not a known one and was ignored. See --units.")
@@ -120,7 +120,7 @@ class Cells:
             if role in ("vehicle", "date") or head[role].dtype != pl.String:
                 continue
             written = ~is_blank(head[role])
-            unreadable = head[role].filter(written & pl.Series(np.isnan(self._parse(role, head))))
+            unreadable = head[role].filter(written & pl.Series(np.isnan(self.parse(role, head))))
             if 2 * len(unreadable) <= written.sum():
                 continue
             if role == "heading":  # such as a direction given as "northbound"
@@ -139,7 +139,7 @@ class Cells:
         date = date.dt.to_string("%Y-%m-%d") if date.dtype.is_temporal() else date.cast(pl.String)
         return date + " " + (time.dt.to_string("%H:%M:%S%.f") if time.dtype.is_temporal() else time)
 
-    def _parse(self, role: str, batch: Batch) -> Floats:
+    def parse(self, role: str, batch: Batch) -> Floats:
         cells = batch[role]
         if role == "time" and self._stamps:
             return self._stamps.parse(self._joined(batch) if "date" in self.columns else cells)
@@ -150,8 +150,12 @@ class Cells:
         return self._styles[role].parse(cells)
 
     def numbers(self, batch: Batch) -> Rows:
-        """Every column but the vehicle's, with longitude as ``x`` and latitude as ``y``."""
-        rows = {role: self._parse(role, batch) for role in self.columns if role not in ("vehicle", "date")}
+        """Time and state, with longitude as ``x`` and latitude as ``y``."""
+        rows = {
+            role: self.parse(role, batch)
+            for role in self.columns
+            if role in (*QUANTITY_OF, *_EXTENTS.values())
+        }
         if "lat" in rows:
             rows["x"], rows["y"] = rows.pop("lon"), rows.pop("lat")
         for axis, extent in _EXTENTS.items():

@@ -1,5 +1,6 @@
 """Which column plays which role: the usual names, and the layouts of well-known data sets."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ _NAMES = {
     "simtime simulationtime localtime ts seconds elapsedtime timestep",
     "date": "date",
     "vehicle": "vehicle vehicleid vehid trackid carid objectid agentid stationid trajectoryid trajid tripid "
-    "deviceid taxiid veh car station track id vehiclenumber vehicleno vehiclename uid name",
+    "deviceid taxiid veh car station track id vehiclenumber vehicleno vehiclename uid",
     "x": "x xcenter centerx xcentre posx positionx xpos xposition xcoord easting east utmx localx globalx",
     "y": "y ycenter centery ycentre posy positiony ypos yposition ycoord northing north utmy localy globaly",
     "lat": "lat latitude gpslat gpslatitude",
@@ -24,7 +25,7 @@ _NAMES = {
     "heading": "heading course bearing angle azimuth direction psi yaw yawangle theta orientation",
     "ax": "ax xacceleration accelerationx accx accelx xacc",
     "ay": "ay yacceleration accelerationy accy accely yacc",
-    "acceleration": "acceleration vehicleacceleration longitudinalacceleration lonacceleration accel acc",
+    "acceleration": "acceleration vehicleacceleration longitudinalacceleration lonacceleration accel",
 }
 ROLES = tuple(_NAMES)
 FRAME_NAMES = ("frame", "frameid", "framenumber", "frameno", "framenum", "frameindex")
@@ -75,7 +76,7 @@ NGSIM = Dialect(
         "speed": "vvel",
         "acceleration": "vacc",
         "heading": "",
-        "reuse": "location totalframes vlength",
+        "reuse": "totalframes vlength vwidth",
     },
     {"time": "ms", "position": "ft", "speed": "ft/s", "acceleration": "ft/s2"},
     ids_per_file=True,
@@ -99,10 +100,12 @@ _DIALECTS = (
 )
 
 
+@functools.lru_cache(4096)
 def _plain(text: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
 
 
+@functools.lru_cache(4096)
 def name_and_unit(label: str) -> tuple[str, str]:
     """``Speed (km/h)`` as ``("speed", "km/h")``."""
     label = unicodedata.normalize("NFKC", label[:200]).strip()
@@ -180,12 +183,12 @@ class Header:
         for role in (*ROLES, "x_extent", "y_extent"):
             taken = {column.index for column in roles.values()}
             found = [] if role in chosen else [c for c in self.usual(role) if c.index not in taken]
-            if len(found) > 1 and (found[0].name, found[0].unit) == (found[1].name, found[1].unit):
-                if found[0].index != found[1].index:
-                    raise InputError(
-                        f"columns {found[0].index + 1} and {found[1].index + 1} are both called "
-                        f"{found[0].label!r}. Choose one by number, as in --columns {role}={found[0].index + 1}."
-                    )
+            twins = sorted({c.index + 1 for c in found if (c.name, c.unit) == (found[0].name, found[0].unit)})
+            if len(twins) > 1:
+                raise InputError(
+                    f"columns {twins[0]} and {twins[1]} are both called {found[0].label!r}. "
+                    f"Choose one by number, as in --columns {role}={twins[0]}."
+                )
             if found:
                 roles[role] = found[0]
         if "time" not in roles and "date" in roles:

@@ -53,11 +53,7 @@ def _is_original_ngsim(cells: list[str]) -> bool:
 
 def _layout(lines: list[str], chosen: Mapping[str, str]) -> tuple[str, list[str], int]:
     """The separator, the column labels, and the number of lines above the data."""
-    scores = {}
-    for separator in _SEPARATORS:
-        scores[separator] = best_header([_cells(line, separator) for line in lines], chosen)
-        if scores[separator][0] >= 4:
-            break
+    scores = {mark: best_header([_cells(line, mark) for line in lines], chosen) for mark in _SEPARATORS}
     separator = max(scores, key=lambda separator: scores[separator][0])
     score, index = scores[separator]
     if score >= 2:
@@ -134,7 +130,7 @@ def _irregular(
             f"{csv.field_size_limit():,} characters. Mend that line."
         ) from None
     # A file that stops in the middle of a row may have stopped in the middle of a number.
-    if not text.endswith("\n") and len(cells) < width and "".join(cells).strip():
+    if not text.endswith("\n") and len(cells) < min(width, max(indices) + 2) and "".join(cells).strip():
         remarks.skipped[_CUT_SHORT] += 1
         columns = [column[:-1] for column in columns]
     return [pl.Series(column, dtype=pl.String) for column in columns]

@@ -55,10 +55,11 @@ class Motion:
         return float(np.quantile(speed[speed > 0], 0.9, method="lower")) if speed.any() else 0.0
 
     def _stated_speed(self) -> Floats:
-        ends = self.start, self.end
-        if "vx" in self.start:
-            return sum(np.abs(vectors(rows, "v")) for rows in ends) / 2
-        return sum(np.abs(rows.get("speed", np.nan * rows["x"])) for rows in ends) / 2
+        start, end = (
+            np.abs(vectors(rows, "v") if "vx" in rows else rows.get("speed", np.nan * rows["x"]))
+            for rows in (self.start, self.end)
+        )
+        return (start + end) / 2
 
     def speed_ratio(self) -> float | None:
         """The stated speed over that of the positions, or None if either is unknown or zero."""
@@ -108,11 +109,17 @@ def looks_like_degrees(sample: Rows) -> bool | None:
     low, high = np.quantile([sample["x"], sample["y"]], [0.02, 0.98], axis=1, method="nearest")
     nearer, further = np.sort(np.maximum(-low, high))
     values = np.concatenate((sample["x"], sample["y"]))
-    if nearer > 90 or not 1 < further <= 360 or np.abs(values - values.round(3)).max() < 1e-9:
+    if nearer > 90 or further > 360:
         return False
+    fine = np.abs(values - values.round(3)).max() > 1e-9
     motion = Motion.of(sample)
     if motion.pace:
-        return motion.pace < _SLOWEST_IN_METRES and not 0.5 < (motion.speed_ratio() or 0) < 2
+        agrees = 0.5 < (motion.speed_ratio() or 0) < 2
+        return bool(motion.pace < _SLOWEST_IN_METRES and not agrees and (fine or motion.step < 10))
+    if not fine or further <= 1:
+        return False
     # Without motion, the sign is that everything lies closer together than two cars can stand.
     extent = (high - low).max()
-    return bool(extent < 0.5) if extent else None
+    if 0 < extent < 0.5:
+        return True
+    return None if extent < np.abs([low, high]).max() / 3 else False

@@ -1,6 +1,7 @@
 """Typed tables: Parquet files, and Polars and pandas data frames."""
 
 import contextlib
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO
 
@@ -8,8 +9,9 @@ import polars as pl
 
 from mixlane.errors import InputError
 from mixlane.formats.columns import Header
+from mixlane.formats.source import expands_too_far
 from mixlane.formats.table import Batches, Table, frame_batches
-from mixlane.traffic.rows import BLOCK_ROWS
+from mixlane.traffic.rows import BLOCK_ROWS, ahead
 
 
 @contextlib.contextmanager
@@ -32,13 +34,15 @@ def read_parquet(stream: BinaryIO) -> Table:
         # Read through a small buffer, since one row group may be larger than memory.
         file = parquet.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
         labels = file.schema_arrow.names
+    if expands_too_far(8 * file.metadata.num_rows, stream.seek(0, os.SEEK_END)):
+        raise InputError("the file holds far more rows than its size allows. Write it again, uncompressed.")
 
     def batches(indices: Sequence[int]) -> Batches:
         names = [labels[index] for index in indices]
         if len(set(labels)) < len(labels):
             raise InputError("two columns have the same name. Rename one.")
         with _parquet_errors():
-            for batch in file.iter_batches(BLOCK_ROWS, columns=list(dict.fromkeys(names))):
+            for batch in ahead(file.iter_batches(BLOCK_ROWS, columns=list(dict.fromkeys(names)))):
                 batch.validate(full=True)
                 yield [pl.Series(batch[name]) for name in names]
 
@@ -48,7 +52,7 @@ def read_parquet(stream: BinaryIO) -> Table:
 def _from_pandas(column: Any) -> pl.Series:
     if column.dtype == object:  # cells of mixed types
         column = column.astype("string")
-    return pl.from_pandas(column.rename(""))
+    return pl.Series("", column)
 
 
 def read_frame(frame: Any) -> Table:

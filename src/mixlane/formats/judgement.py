@@ -11,7 +11,7 @@ from mixlane.formats.meaning import LATEST_TIME, UNIX_TIME, Meaning
 from mixlane.formats.options import HEADINGS, Options
 from mixlane.formats.placement import Crs, middle
 from mixlane.formats.recording import Recording
-from mixlane.formats.units import Unit, unit
+from mixlane.formats.units import Unit, find_unit, unit
 from mixlane.traffic.grid import usual_step
 from mixlane.traffic.rows import Rows, count, repeats
 from mixlane.traffic.table import TOP_SPEED
@@ -23,7 +23,7 @@ _FRAME_RATES = (1, 2, 5, 10, 12.5, 15, 20, 25, 30, 50, 60, 100)
 _MISTAKEN_UNITS = {
     "speed": ("km/h", "mph", "kn", "ft/s", "cm/s"),
     "position": ("ft", "cm", "mm"),
-    "time": ("ms",),
+    "time": ("ms", "us"),
 }
 _PARKED = 0.08
 """Metres a second. Traffic that is never faster has probably been timed in milliseconds."""
@@ -36,12 +36,11 @@ class Judge:
         self._recording, self._sample, self._options = recording, sample, options
         self._columns = recording.columns
         roles = {"x", "y"} | {role for role in self._columns.keys() & sample.keys() if role != "time"}
-        for x, y in ("vx", "vy"), ("ax", "ay"):
-            roles -= set() if {x, y} <= roles else {x, y}
         defaults = {quantity: unit(quantity, name) for quantity, name in _SI.items()}
         self.meaning = Meaning(roles - {"vehicle"}, defaults | recording.units)
 
-        self._check_one_vehicle()
+        self._drop_half_vectors()
+        self._check_ids()
         self._settle_epoch()
         self._settle_position(crs)
         self._settle_frame_rate()
@@ -55,8 +54,20 @@ class Judge:
     def _motion(self) -> Motion:
         return Motion.of(self.converted(), degrees=self.meaning.degrees)
 
-    def _check_one_vehicle(self) -> None:
-        sample = self._sample
+    def _drop_half_vectors(self) -> None:
+        for pair in {"vx", "vy"}, {"ax", "ay"}:
+            if len(pair & self.meaning.roles) == 1:
+                (blank,) = pair - self.meaning.roles
+                self.meaning.roles -= pair
+                self.meaning.notes.append(f"The column for {blank} is blank, so its partner was not used.")
+
+    def _check_ids(self) -> None:
+        sample, rows = self._sample, len(self._recording)
+        if rows == len(self._recording.names) > 2 and not self.meaning.roles & {"vx", "heading"}:
+            self.meaning.notes.append(
+                "No id occurs twice, so no velocity can be derived. If the ids only number the rows of one "
+                "vehicle, give --columns vehicle=."
+            )
         clashes = (repeats(sample, "time") & ~repeats(sample, "x", "y")).sum()
         if "vehicle" not in self._columns and clashes > count(sample) / 4:
             raise InputError(
@@ -88,12 +99,12 @@ class Judge:
             self._use_crs(crs)
         elif not stated:
             verdict = looks_like_degrees(self.converted())
-            if verdict is not False and self._recording.dialect.name == "SUMO":
+            if verdict and self._recording.dialect.name == "SUMO":
                 meaning.units["position"] = unit("position", "deg")
             elif verdict:
                 raise InputError(
-                    "x and y look like degrees, not metres. If x is longitude, give --units position=deg. If it is "
-                    "latitude, give --columns lat=x,lon=y. If they are metres, give --units position=m."
+                    "x and y look like degrees, not metres. If x is longitude, give --units position=deg. "
+                    "If it is latitude, give --columns lat=x,lon=y. For metres, give --units position=m."
                 )
             elif verdict is None:
                 meaning.notes.append(
@@ -104,7 +115,7 @@ class Judge:
         if 2 * tally.left_out["impossible position"] > count(self._sample):
             raise InputError(
                 "most positions lie outside the earth. If latitude and longitude are swapped, name them with "
-                "--columns lat=NAME,lon=NAME. Otherwise give their unit, as in --units position=1e-7deg, or --crs."
+                "--columns lat=NAME,lon=NAME. Otherwise give --crs, or a unit: --units position=1e-7deg."
             )
         meaning.zero_is_corrupt = math.hypot(*middle(self._sample)) > 100_000
 
@@ -135,18 +146,7 @@ class Judge:
         ratio = motion.speed_ratio()
         if ratio and 0.75 < ratio < 1.33 and motion.pace <= TOP_SPEED:
             return
-        relative = self.meaning.earliest_time < 0 or (ratio or 0) > 100
-        if (
-            "time" not in self._recording.units
-            and relative
-            and motion.step >= 10
-            and 0 < motion.top_pace < _PARKED
-        ):
-            guess = "ms" if motion.step < 1e4 else "us" if motion.step < 1e7 else "ns"
-            raise InputError(
-                f"the times step by {motion.step:g}, and if those are seconds, nothing moves. Say whether they are "
-                f"seconds, milliseconds or finer, as in --units time={guess} or --units time=s."
-            )
+        self._check_time_unit(motion, ratio or 0.0)
         if ratio and not 0.75 < ratio < 1.33:
             cause = f"the stated speeds are {ratio:.3g} times those that the positions and times give"
             if "speed" not in chosen and (remedy := self._unit_that_explains(ratio)):
@@ -163,6 +163,20 @@ class Judge:
                     "or check that --columns vehicle=NAME tells the vehicles apart."
                 )
             self.meaning.notes.append(f"{cause.capitalize()}. If that is not meant, see --units.")
+
+    def _check_time_unit(self, motion: Motion, ratio: float) -> None:
+        current = self.meaning.units["time"]
+        if "time" in self._options.units or not find_unit("time", current.name):
+            return
+        unproven = "time" not in self._recording.units and self.meaning.earliest_time < 0
+        if (unproven or ratio > 100) and motion.step >= 10 and 0 < motion.top_pace < _PARKED:
+            step = motion.step / current.scale
+            guess = "ms" if step < 1e4 else "us" if step < 1e7 else "ns"
+            raise InputError(
+                f"the times step by {step:g}, and if that is {motion.step:g} seconds, nothing moves. "
+                f"Say whether they are seconds, milliseconds or finer, as in --units time={guess} or "
+                f"--units time={current.name}."
+            )
 
     def _unit_that_explains(self, ratio: float) -> str | None:
         misses = {}
@@ -236,5 +250,5 @@ class Judge:
             )
         elif agreement.real < 0.5:
             meaning.notes.append(
-                "vx and vy do not point where the positions go. To derive them instead, give --columns vx=,vy=."
+                "vx and vy do not point where the positions go. To derive them, give --columns vx=,vy=."
             )

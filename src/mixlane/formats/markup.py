@@ -66,7 +66,7 @@ class _Document:
             self._parser.CharacterDataHandler = self._keep_text
         else:
             raise InputError(
-                f"this XML holds <{name[:40]}>. Give GPX, or the <fcd-export> that SUMO writes with --fcd-output."
+                f"this XML holds <{name[:40]}>. Give GPX, or what SUMO writes with --fcd-output."
             )
 
     def _close(self, _: str) -> None:

@@ -1,22 +1,22 @@
 """Several inputs as one set of fixes: one list of vehicles, one frame and one set of columns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from mixlane.errors import InputError
-from mixlane.formats.meaning import UNIX_TIME, Meaning, as_fixes
+from mixlane.formats.meaning import Meaning, as_fixes
 from mixlane.formats.placement import FAR_AWAY, Crs, local_frame, middle, to_frame
 from mixlane.formats.recording import Recording
 from mixlane.formats.table import Remarks
 from mixlane.traffic.assembly import Fixes
 from mixlane.traffic.geo import Georeference
-from mixlane.traffic.rows import MICROSECONDS, Rows, count
+from mixlane.traffic.rows import MICROSECONDS, Rows, count, take
 from mixlane.traffic.sampling import sample_tracks
-from mixlane.traffic.tally import Tally
+from mixlane.traffic.tally import Tally, nothing_left
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,13 @@ class Input:
     recording: Recording
     meaning: Meaning
     sample: Rows
-    """Converted, but not yet projected."""
+    """Converted, but not yet projected. Of one among several inputs, only a few rows are kept."""
     remarks: Remarks
+
+    def thinned(self) -> "Input":
+        return replace(
+            self, sample=take(self.sample, np.arange(0, count(self.sample), count(self.sample) // 200 + 1))
+        )
 
 
 def place_of(path: str | None) -> str:
@@ -91,7 +96,9 @@ def merge(inputs: Sequence[Input], origin: tuple[float, float] | None, crs: Crs 
     ranks = [names.search_sorted(own).to_numpy().astype(np.float64) for own in own_names]
 
     def finish(item: Input, rows: Rows, tally: Tally) -> Rows:
-        return as_fixes(to_frame(rows, frame, tally) if frame and item.meaning.degrees else rows, roles)
+        if frame and item.meaning.degrees:
+            rows = to_frame(rows, frame, tally, local=not (crs and frame == crs.geo))
+        return as_fixes(rows, roles)
 
     def blocks(tally: Tally) -> Iterator[Rows]:
         for item, rank in zip(inputs, ranks, strict=True):
@@ -103,11 +110,12 @@ def merge(inputs: Sequence[Input], origin: tuple[float, float] | None, crs: Crs 
         sample = finish(inputs[0], inputs[0].sample, tally)
     else:
         ends = np.concatenate([item.meaning.seconds(np.array(item.recording.span)) for item in inputs])
-        if len({item.meaning.earliest_time > 0 for item in inputs}) > 1 and ends.min() < UNIX_TIME / 2:
-            inputs[0].remarks.note("Some files have dates and others count from zero, so they never meet.")
-        sample = sample_tracks(
-            blocks(tally), rows, len(names), (ends.min() * MICROSECONDS, ends.max() * MICROSECONDS)
-        )
+        span = ends.min() * MICROSECONDS, ends.max() * MICROSECONDS
+        sample = sample_tracks(lambda: blocks(tally), rows, len(names), span)
     if origin and tally.left_out[FAR_AWAY] > count(sample):
         raise InputError("the positions lie more than 1,000 km from --origin. Give a nearer one, or none.")
+    if not count(sample):
+        for _ in blocks(tally := Tally()):
+            pass
+        raise nothing_left(tally.left_out)
     return Fixes(blocks, rows, sample, names, frame)

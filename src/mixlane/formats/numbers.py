@@ -64,10 +64,10 @@ class NumberStyle:
     def _tidied(self, cells: pl.Series) -> pl.Series:
         text = pl.first().str.strip_chars().str.strip_suffix(self.suffix).str.normalize("NFKC")
         text = text.str.replace_all(r"[\s'’]+(\d{3})", "${1}").str.replace("[−–]", "-").str.strip_chars()
-        text = cells.to_frame().select(text.str.replace(r"^\((.+)\)$|^(.+)-$", "-${1}${2}"))
+        plain = cells.to_frame().select(text.str.replace(r"^\((.+)\)$|^(.+)-$", "-${1}${2}"))
         value = pl.first()
         if self.decimal:
             group = "," if self.decimal == "." else "."
             grouped = value.str.contains(_GROUPED.format(group, self.decimal))
             value = pl.when(grouped).then(value.str.replace_all(re.escape(group), "")).otherwise(value)
-        return text.select(value.str.replace(",", ".").cast(pl.Float64, strict=False)).to_series()
+        return plain.select(value.str.replace(",", ".").cast(pl.Float64, strict=False)).to_series()

@@ -46,7 +46,7 @@ class Options:
 
 def _checked_origin(origin: Any) -> tuple[float, float]:
     try:
-        lat, lon = () if isinstance(origin, str) else origin
+        lat, lon = origin.split(",") if isinstance(origin, str) else origin
     except (TypeError, ValueError):
         raise InputError(
             f"--origin is {origin!r}. Give latitude and longitude, as in (48.1, 11.6)."

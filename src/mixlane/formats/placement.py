@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from mixlane.errors import InputError
+from mixlane.theory.compiled import Floats
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.rows import Rows
 from mixlane.traffic.tally import Tally
+from mixlane.traffic.tracks import vectors
 
 MAX_EASTING = 1e6
 """Metres east or west of a local frame's centre. There the projection stretches lengths by 1.2%."""
@@ -58,19 +60,19 @@ def local_frame(samples: Sequence[Rows]) -> Georeference:
     return Georeference.around(round(lat, 2) + 0.0, round((lon + 180) % 360 - 180, 2) + 0.0)
 
 
-def turned(rows: Rows, angle: Any) -> Rows:
+def _turned(rows: Rows, angle: Floats) -> Rows:
     """The rows with their vectors and headings turned anticlockwise by ``angle`` radians."""
     rows, turn = dict(rows), np.exp(1j * angle)
     for prefix in "va":
         if prefix + "x" in rows:
-            vector = (rows[prefix + "x"] + 1j * rows[prefix + "y"]) * turn
+            vector = vectors(rows, prefix) * turn
             rows[prefix + "x"], rows[prefix + "y"] = vector.real, vector.imag
     if "heading" in rows:
         rows["heading"] = rows["heading"] + angle
     return rows
 
 
-def has_directions(rows: Rows) -> bool:
+def _has_directions(rows: Rows) -> bool:
     return bool(rows.keys() & {"vx", "ax", "heading"})
 
 
@@ -78,14 +80,13 @@ def to_degrees(rows: Rows, source: Georeference) -> Rows:
     """From the grid of ``source`` to longitude and latitude, and from its north to true north."""
     lat, lon = source.to_lat_lon(rows["x"], rows["y"])
     rows = rows | {"x": lon, "y": lat}
-    return turned(rows, np.radians(source.north(lat, lon))) if has_directions(rows) else rows
+    return _turned(rows, np.radians(source.north(lat, lon))) if _has_directions(rows) else rows
 
 
-def to_frame(rows: Rows, frame: Georeference, tally: Tally) -> Rows:
+def to_frame(rows: Rows, frame: Georeference, tally: Tally, *, local: bool) -> Rows:
     """From longitude and latitude to the frame, and from true north to the frame's."""
     lon, lat = rows["x"], rows["y"]
-    if has_directions(rows):
-        rows = turned(rows, -np.radians(frame.north(lat, lon)))
+    if _has_directions(rows):
+        rows = _turned(rows, -np.radians(frame.north(lat, lon)))
     x, y = frame.to_xy(lat, lon)
-    local = "+lat_0=" in frame.crs and "+x_0" not in frame.crs
     return tally.drop(rows | {"x": x, "y": y}, ~(np.abs(x) <= (MAX_EASTING if local else 1e9)), FAR_AWAY)

@@ -133,7 +133,8 @@ def read(
     # Damaged input may hold any number, and whatever overflows is left out and counted.
     with np.errstate(all="ignore"):
         for item in sources:
-            inputs.append(_read_one(item, options, system, spool, report))
+            one = _read_one(item, options, system, spool, report)
+            inputs.append(one.thinned() if sources[1:] else one)
         with _naming(place_of(inputs[0].path) + (f" and {len(inputs) - 1} more" if inputs[1:] else "")):
             fixes = merge(inputs, options.origin, system)
             grid = choose_grid(options.rate, fixes.sample, (rows["time"] for rows in fixes.blocks(Tally())))

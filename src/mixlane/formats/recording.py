@@ -17,6 +17,7 @@ from mixlane.theory.compiled import Floats
 from mixlane.traffic.rows import Rows, Stored, take
 from mixlane.traffic.sampling import sample_tracks
 from mixlane.traffic.spool import Spool
+from mixlane.traffic.tally import nothing_left
 
 _SEAM = "\x1f"
 """Joins an id to the cells that tell apart the cars which share it."""
@@ -51,7 +52,7 @@ class Recording:
 
     def sample(self) -> Rows:
         vehicles = len(self.names)
-        return sample_tracks(self.blocks(np.arange(float(vehicles))), len(self), vehicles, self.span)
+        return sample_tracks(lambda: self.blocks(np.arange(float(vehicles))), len(self), vehicles, self.span)
 
 
 class _Ids:
@@ -80,7 +81,7 @@ class _Ids:
 
     def names(self) -> tuple[pl.Series, Floats]:
         """The ids in order without the spaces around them, and each code's place among them."""
-        ids = self._categories.to_series().str.strip_chars()
+        ids = self._categories.to_series().str.strip_chars(" \t\r\n\0\xa0\u3000")
         return ids.unique().sort(), ids.rank("dense").to_numpy() - 1.0
 
 
@@ -134,28 +135,22 @@ def _empty(cells: pl.Series) -> pl.Series:
     return (cells.str.strip_chars() == "").fill_null(True) if cells.dtype == pl.String else cells.is_null()
 
 
-def _nothing_left(remarks: Remarks) -> InputError:
-    reasons = "; ".join(f"{rows:,}: {reason}" for reason, rows in (+remarks.skipped).items())
-    if reasons:
-        return InputError(f"no row is usable ({reasons}). Give a file with vehicles' times and positions.")
-    return InputError("there are no rows of data. Give a file with trajectories.")
-
-
 def record(
     table: Table, options: Options, spool: Spool, remarks: Remarks, report: Callable[[], None]
 ) -> Recording:
     """Read the table once, into ``spool``. Positions go under ``x,y``, even if they are ``lon,lat``."""
     columns = table.header.roles(options.columns)
     reuse = {f"reuse {n}": c for n, c in enumerate(table.header.usual("reuse")) if "vehicle" in columns}
-    batches, head = _batches(table, columns | reuse), []
+    wanted = columns | reuse
+    batches, head = _batches(table, wanted), []
     for batch in batches:
         head.append(batch)
         if sum(len(batch["time"]) for batch in head) >= HEAD_ROWS:
             break
     if not head:
-        raise _nothing_left(remarks)
-    top = {role: pl.concat([b[role] for b in head], how="vertical").head(HEAD_ROWS) for role in columns}
-    cells = Cells(top, columns, table.header.dialect, options, remarks)
+        raise nothing_left(remarks.skipped)
+    top = {role: pl.concat([b[role] for b in head], how="vertical").head(HEAD_ROWS) for role in wanted}
+    cells = Cells(top, wanted, table.header.dialect, options, remarks)
     head[0] = {role: series.slice(cells.unit_rows) for role, series in head[0].items()}
 
     ids, stored, span = _Ids(), [], (np.inf, -np.inf)
@@ -170,7 +165,7 @@ def record(
             if vehicle.dtype == pl.String and (blank := _empty(vehicle)).any():
                 vehicle = vehicle.set(blank, None)
             if reuse:
-                marks = (pl.lit(batch[role]).cast(pl.String).fill_null("") for role in reuse)
+                marks = (pl.lit(pl.Series(cells.parse(role, batch))).cast(pl.String) for role in reuse)
                 vehicle = pl.select(pl.concat_str(pl.lit(vehicle), *marks, separator=_SEAM)).to_series()
             rows["vehicle"] = ids.codes(vehicle)
         rows = _usable(rows, remarks)
@@ -180,7 +175,7 @@ def record(
             span = min(span[0], rows["time"].min()), max(span[1], rows["time"].max())
         report()
     if not stored:
-        raise _nothing_left(remarks)
+        raise nothing_left(remarks.skipped)
     names, rank = ids.names()
     if reuse:
         names = _numbered_if_reused(names, remarks)

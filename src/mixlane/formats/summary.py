@@ -43,12 +43,15 @@ def _notes(inputs: Sequence[Input], tally: Tally, max_gap: float) -> list[str]:
         notes.append(
             "Separate recordings were put on one clock, so their vehicles may seem to be neighbours."
         )
+    if len({item.meaning.earliest_time > 0 for item in inputs}) > 1:
+        notes.append("Some files have dates and others count from zero, so their vehicles never meet.")
     roles = set().union(*(item.meaning.roles for item in inputs))
     for number, text in (
         (
             tally.velocities_derived * bool(roles & {"vx", "speed"}),
             "Blank speeds, derived from the positions",
         ),
+        (tally.without_direction, "Fixes with a speed but no heading or motion, taken as standing"),
         (tally.accelerations_derived, "Blank accelerations, derived from the velocities"),
         (tally.gaps, f"Gaps of more than {max_gap:g} s (--max-gap), not interpolated"),
         (tally.jumps, f"Jumps faster than {TOP_SPEED:g} m/s, taken as teleports or reused ids"),

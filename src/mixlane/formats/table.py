@@ -48,19 +48,17 @@ def frame_batches(frames: Iterator[pl.DataFrame]) -> Callable[[Sequence[int]], B
     return lambda indices: ([frame.to_series(index) for index in indices] for frame in frames)
 
 
-def _header_score(cells: Sequence[str], chosen: Mapping[str, str]) -> int:
-    words = [cell for cell in cells[:MAX_COLUMNS] if re.search(r"[^\W\d]", cell)]
-    # Without their numbers, OpenACC's Lat1 and Speed1 are usual names.
-    return max(Header(labels).score(chosen) for labels in (words, [w.rstrip("0123456789 ") for w in words]))
-
-
 def best_header(rows: Sequence[Sequence[str]], chosen: Mapping[str, str]) -> tuple[int, int]:
     """The score and the index of the row that most looks like the header."""
-    best = (0, 0)
+    best, budget = (0, 0), 2 * MAX_COLUMNS
     for index, cells in enumerate(rows[:MAX_TITLE_ROWS]):
-        if (score := _header_score(cells, chosen)) > best[0]:
+        words = [cell for cell in cells[:MAX_COLUMNS] if re.search(r"[^\W\d]", cell)]
+        # Without their numbers, OpenACC's Lat1 and Speed1 are usual names.
+        unnumbered = list({word.rstrip("0123456789 ") for word in words})
+        if (score := max(Header(labels).score(chosen) for labels in (words, unnumbered))) > best[0]:
             best = score, index
-        if best[0] >= 4:
+        budget -= len(words)
+        if budget < 0 or (best[0] >= 4 and index > best[1] + 4):
             break
     return best
 

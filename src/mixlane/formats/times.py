@@ -44,7 +44,7 @@ class StampStyle:
 
     @classmethod
     def of(cls, head: pl.Series, order: str | None) -> "StampStyle | None":
-        """The style of these cells, or None if they are not mostly times. ``order`` is dmy, mdy or unknown."""
+        """The style of these cells, or None if most are not times. ``order`` may be dmy or mdy."""
         fields = _fields(head).with_columns(cell=head).filter(pl.col("hour").is_not_null())
         if len(fields) <= head.str.contains(r"^[^:]*\d[^:]*$").sum() - len(fields) or not len(fields):
             return None

@@ -11,12 +11,12 @@ from mixlane.errors import InputError
 from mixlane.progress import Progress
 from mixlane.theory.compiled import Floats, Ints, kernel
 from mixlane.traffic.geo import Georeference
-from mixlane.traffic.grid import Grid, usual_step
+from mixlane.traffic.grid import ROUNDING, Grid, usual_step
 from mixlane.traffic.resampling import resampled
-from mixlane.traffic.rows import MICROSECONDS, Rows, count, join, take
+from mixlane.traffic.rows import MICROSECONDS, Rows, ahead, count, join, take
 from mixlane.traffic.sorting import Sorter
 from mixlane.traffic.table import STATE_COLUMNS, TOP_SPEED, Scans, Traffic, scan_starts
-from mixlane.traffic.tally import CONFLICT, Tally
+from mixlane.traffic.tally import CONFLICT, Tally, nothing_left
 from mixlane.traffic.tracks import (
     SHORTEST_STEP,
     SPIKE_MARGIN,
@@ -100,7 +100,7 @@ def _follow(
         if step == 0 or (leap and last[car, 3] > 0) or (beyond <= 0 and 1.5 * period < step <= max_gap):
             return -1, -1
         jumps += beyond > 0
-        gaps += beyond <= 0 and step > max_gap
+        gaps += beyond <= 0 and step > 1.5 * period
         last[car, 0], last[car, 1], last[car, 2], last[car, 3] = time[row], x[row], y[row], leap
     return gaps, jumps
 
@@ -124,11 +124,9 @@ def _by_scan_and_vehicle(starts: Ints, vehicle: Ints) -> Ints | slice:
     return np.sort(key << bits | np.arange(len(key))) & ((1 << bits) - 1)
 
 
-def _as_they_are(
-    fixes: Fixes, grid: Grid, max_gap: float, tally: Tally, progress: Progress
-) -> Iterator[Scans]:
+def _as_they_are(fixes: Fixes, grid: Grid, max_gap: float, tally: Tally) -> Iterator[Scans]:
     """One pass for input that :func:`_reworked` would not change. Raises _NeedsWork on any other."""
-    last, smooth, done = np.full((len(fixes.names), 4), np.nan), fixes.mostly_smooth, 0
+    last, smooth = np.full((len(fixes.names), 4), np.nan), fixes.mostly_smooth
     for rows in _whole_scans(fixes.blocks(tally)):
         time, vehicle = rows["time"], rows["vehicle"].astype(np.int32)
         starts = scan_starts(time)
@@ -141,8 +139,7 @@ def _as_they_are(
         gaps, jumps = _follow(time, vehicle, rows["x"], rows["y"], last, grid.period, max_gap, smooth)
         if gaps < 0:
             raise _NeedsWork
-        tally.gaps, tally.jumps, done = tally.gaps + gaps, tally.jumps + jumps, done + len(time)
-        progress("Ordering scans", done, fixes.rows)
+        tally.gaps, tally.jumps = tally.gaps + gaps, tally.jumps + jumps
         yield scans
     if np.isnan(last[:, 0]).any():
         raise _NeedsWork
@@ -165,7 +162,7 @@ def _tracks(fixes: Fixes, grid: Grid, tally: Tally, progress: Progress) -> Itera
 
 def _reworked(
     fixes: Fixes, grid: Grid, max_gap: float, tally: Tally, progress: Progress
-) -> tuple[Iterator[Scans], pl.Series]:
+) -> tuple[Iterator[Scans], int, pl.Series]:
     """Sort by vehicle, clean, complete and resample each track, and sort by time."""
     tracks = without_repeats(_tracks(fixes, grid, tally, progress), tally)
     if fixes.mostly_smooth:
@@ -182,24 +179,27 @@ def _reworked(
             "file as one vehicle with --columns vehicle=."
         )
     if not len(sorter):
-        reasons = "; ".join(f"{rows:,}: {reason}" for reason, rows in (+tally.left_out).items())
-        raise InputError(f"no row is left ({reasons}). Check the input, or raise --rate or --max-gap.")
+        raise nothing_left(tally.left_out)
     index = (np.cumsum(seen) - 1).astype(np.int32)
-    blocks = _whole_scans(_reported(sorter.blocks(), "Ordering scans", len(sorter), progress))
+    blocks = _whole_scans(sorter.blocks())
     parts = (
         _scans(rows, scan_starts(rows["time"]), index[rows["vehicle"].astype(np.intp)]) for rows in blocks
     )
-    return parts, fixes.names.filter(seen)
+    return parts, len(sorter), fixes.names.filter(seen)
 
 
-def _noting_speed(parts: Iterable[Scans], details: dict[str, Any]) -> Iterator[Scans]:
+def _noting_speed(
+    parts: Iterable[Scans], rows: int, details: dict[str, Any], progress: Progress
+) -> Iterator[Scans]:
     """Pass scans on, and put their median speed, to 1 mm/s, in ``details``."""
-    counts = np.zeros(1_000_001, np.int64)
+    counts, done = np.zeros(1_000_001, np.int64), 0
     for part in parts:
         vx, vy = part.state[:, 2], part.state[:, 3]
         speed = np.minimum(np.sqrt(vx * vx + vy * vy) * 1000 + 0.5, len(counts) - 1)
         found = np.bincount(speed.astype(np.intp))
         counts[: len(found)] += found
+        done += len(part)
+        progress("Ordering scans", done, rows)
         yield part
     below = np.cumsum(counts)
     middle = np.searchsorted(below, [(below[-1] + 1) // 2, below[-1] // 2 + 1])
@@ -211,15 +211,14 @@ def assemble(
 ) -> tuple[Traffic, Tally]:
     """Put the fixes on the grid, never interpolating across more than ``max_gap`` seconds."""
 
-    def traffic(parts: Iterable[Scans], names: pl.Series) -> Traffic:
-        return Traffic(
-            _noting_speed(parts, details), names=names, rate=grid.rate, geo=fixes.geo, details=details
-        )
+    def traffic(parts: Iterator[Scans], rows: int, names: pl.Series) -> Traffic:
+        parts = _noting_speed(ahead(parts), rows, details, progress)
+        return Traffic(parts, names=names, rate=grid.rate, geo=fixes.geo, details=details)
 
-    longest = float(np.rint(min(max_gap, 1e10) * MICROSECONDS))
+    longest = float(np.rint(min(max_gap, 1e10) * MICROSECONDS)) + ROUNDING
     try:
         tally = Tally()
-        return traffic(_as_they_are(fixes, grid, longest, tally, progress), fixes.names), tally
+        return traffic(_as_they_are(fixes, grid, longest, tally), fixes.rows, fixes.names), tally
     except _NeedsWork:
         tally = Tally()
     return traffic(*_reworked(fixes, grid, longest, tally, progress)), tally

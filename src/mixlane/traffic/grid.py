@@ -10,8 +10,8 @@ from mixlane.traffic.rows import MICROSECONDS, Rows, repeats
 
 TOP_RATE = 10.0
 """Scans a second: no vehicle sends CAMs more often."""
-_ROUNDING = 2.0
-"""Microseconds. A fix this close to a scan was meant to lie on it."""
+ROUNDING = 2.0
+"""Microseconds. Times that differ by no more were meant to be equal."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Grid:
         return scan + (self.time(scan) < time)
 
     def holds(self, time: Floats) -> Bools:
-        return np.abs(self.time(self.nearest(time)) - time) <= _ROUNDING
+        return np.abs(self.time(self.nearest(time)) - time) <= ROUNDING
 
     def snap(self, time: Floats) -> Floats:
         """The times, rid of rounding error where they lie on a scan."""
@@ -71,7 +71,7 @@ def choose_grid(rate: float | None, sample: Rows, all_times: Iterable[Floats]) -
     if not step or step <= MICROSECONDS / TOP_RATE:
         return _fitted(MICROSECONDS / TOP_RATE, times)
     whole_rate = max(round(MICROSECONDS / step), 1)
-    if abs(step - MICROSECONDS / whole_rate) <= _ROUNDING:
+    if abs(step - MICROSECONDS / whole_rate) <= ROUNDING:
         step = MICROSECONDS / whole_rate
     grid = _fitted(step, times)
     # A fix between slow scans would be lost, so those must hold every one.

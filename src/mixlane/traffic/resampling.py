@@ -36,14 +36,15 @@ def resampled(blocks: Iterable[Rows], grid: Grid, max_gap: float, limit: int, ta
         time, links = rows["time"], Links.of(rows, max_gap)
         first = grid.first_from(time)
         on_scan = grid.time(first) == time
-        scans = np.where(links.bridged, np.diff(first, append=first[-1]), on_scan).astype(np.int64)
+        until_next = np.diff(first, append=first[-1])
+        scans = np.where(links.bridged, until_next, on_scan).astype(np.int64)
         carried = _carried(rows, ~links.bridged & ~before(links.bridged), grid, max_gap)
 
         used = (scans > 0) | before(scans > on_scan) | carried
         tally.left_out[BETWEEN_SCANS] += int((~used[core]).sum())
         tally.interpolated += int((scans - on_scan + carried)[core].sum())
         tally.jumps += int(links.jump[core].sum())
-        tally.gaps += int((links.drivable & ~links.bridged)[core].sum())
+        tally.gaps += int((links.drivable & ~links.bridged & (until_next > on_scan))[core].sum())
         ends = np.cumsum(scans[core])
         limit -= int(ends[-1])
         if limit < 0:

@@ -1,7 +1,10 @@
 """Blocks of position fixes as plain columns, and a place on disk to put them."""
 
+import contextvars
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -15,6 +18,8 @@ Rows = dict[str, Floats]
 BLOCK_ROWS = 1 << 17
 MICROSECONDS = 1e6
 """Fixes are timed in whole microseconds, which a float holds exactly until the year 2255."""
+
+_Item = TypeVar("_Item")
 
 
 def count(rows: Rows) -> int:
@@ -59,6 +64,16 @@ def with_context(blocks: Iterable[Rows], reach: int) -> Iterator[tuple[Rows, sli
             held = take(held, slice(stop - done, None))
     if held and count(held) > done:
         yield held, slice(done, count(held))
+
+
+def ahead(items: Iterator[_Item]) -> Iterator[_Item]:
+    """The same items, each made in another thread while the one before is in use."""
+    context = contextvars.copy_context()
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(context.run, lambda: next(items, None))
+        while (item := coming.result()) is not None:
+            coming = thread.submit(context.run, lambda: next(items, None))
+            yield item
 
 
 @dataclass(frozen=True)

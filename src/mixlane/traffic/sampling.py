@@ -1,7 +1,7 @@
 """A sample of tracks that does not depend on the order or the batches in which rows arrive."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -12,13 +12,15 @@ _FEWEST_VEHICLES = 64
 _WINDOWS = 16
 
 
-def sample_tracks(blocks: Iterable[Rows], rows: int, vehicles: int, span: tuple[float, float]) -> Rows:
+def sample_tracks(
+    blocks: Callable[[], Iterable[Rows]], rows: int, vehicles: int, span: tuple[float, float]
+) -> Rows:
     """Every few vehicles, in windows spread over ``span`` if need be, sorted by vehicle and time."""
     stride = max(1, min(math.ceil(rows / SAMPLE_ROWS), vehicles // _FEWEST_VEHICLES))
     share = SAMPLE_ROWS * stride / rows
     wanted = np.arange(vehicles) % stride == 0
     picked: list[Rows] = []
-    for block in blocks:
+    for block in blocks():
         block = take(block, np.flatnonzero(wanted[block["vehicle"].astype(np.intp)]))
         if share < 1 and span[1] > span[0]:
             window = (block["time"] - span[0]) / (span[1] - span[0]) * _WINDOWS
@@ -27,6 +29,10 @@ def sample_tracks(blocks: Iterable[Rows], rows: int, vehicles: int, span: tuple[
         if sum(map(count, picked)) > 8 * SAMPLE_ROWS:
             picked = [_earliest(join(picked))]
     sample = _earliest(join(picked))
+    if (
+        share < 1 and span[1] > span[0] and count(sample) < SAMPLE_ROWS / 100
+    ):  # the windows missed the traffic
+        return sample_tracks(blocks, rows, vehicles, (0.0, 0.0))
     return sort(
         sample, "vehicle", *sorted(sample.keys() - {"vehicle"}, key=lambda name: (name != "time", name))
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mixlane.errors import InputError
 from mixlane.theory.compiled import Bools
 from mixlane.traffic.rows import Rows, take
 
@@ -14,16 +15,27 @@ SPIKE = "corrupt fix, far from the fixes before and after it"
 BETWEEN_SCANS = "between scans"
 
 
+def nothing_left(left_out: Counter[str]) -> InputError:
+    """The error for input of which no row could be used."""
+    reasons = "; ".join(f"{rows:,}: {reason}" for reason, rows in (+left_out).items())
+    if not reasons:
+        return InputError("there are no rows of data. Give a file with trajectories.")
+    remedy = "Raise --rate or --max-gap" if left_out[BETWEEN_SCANS] else "Give vehicles' times and positions"
+    return InputError(f"no row is usable ({reasons}). {remedy}.")
+
+
 @dataclass
 class Tally:
     left_out: Counter[str] = field(default_factory=Counter)
     interpolated: int = 0
     """Messages at times for which the input has no fix."""
     gaps: int = 0
-    """Steps of a vehicle that are too long to interpolate across."""
+    """Steps of a vehicle that miss a scan and are too long to interpolate across."""
     jumps: int = 0
     """Steps that no vehicle could drive."""
     velocities_derived: int = 0
+    without_direction: int = 0
+    """Fixes with a speed but no way to tell where it points."""
     accelerations_derived: int = 0
 
     def drop(self, rows: Rows, which: Bools, reason: str) -> Rows:

@@ -31,7 +31,7 @@ def vectors(rows: Rows, prefix: str = "") -> Vectors:
 
 
 def overshoot(rows: Rows, apart: int = 1) -> Floats:
-    """Metres by which the fix ``apart`` rows on is out of each fix's reach. NaN if it is another vehicle's."""
+    """Metres by which the fix ``apart`` rows on is out of reach. NaN if it is another vehicle's."""
     time, vehicle, x, y = (rows[key][apart:] - rows[key][:-apart] for key in ("time", "vehicle", "x", "y"))
     beyond = np.sqrt(x * x + y * y) - TOP_SPEED / MICROSECONDS * np.maximum(time, SHORTEST_STEP)
     return np.concatenate((np.where(vehicle == 0, beyond, np.nan), np.full(apart, np.nan)))[: count(rows)]
@@ -133,6 +133,7 @@ def completed(blocks: Iterable[Rows], max_gap: float, step: float, tally: Tally)
             if not np.isnan(speed).all():
                 motion = np.where(np.isnan(speed), motion, np.abs(speed) * _direction(motion, heading, links))
             _fill(rows, "v", blank, motion)
+            tally.without_direction += int((blank & (motion == 0) & (np.abs(speed) >= 1))[core].sum())
             tally.velocities_derived += int((blank & np.isnan(speed))[core].sum())
         if "ax" in rows and (blank := np.isnan(rows["ax"] + rows["ay"])).any():
             velocity = vectors(rows, "v")
