@@ -35,7 +35,7 @@ def encode(row_time: Floats, state: Floats, geo: Georeference, noise: Bytes) -> 
     for first in range(0, len(state), _BATCH_ROWS):
         rows = slice(first, first + _BATCH_ROWS)
         microseconds = _unix_microseconds(row_time[rows])
-        body = packets(microseconds, state[rows], geo, noise[rows])
+        body = packets(microseconds, *_on_earth(state[rows], geo), noise[rows])
         link = _ETHERNET.pack({"source": _identifiers(noise[rows])[1]}, len(body))
         parts.append(
             np.hstack([pcap.record_headers(microseconds, _ETHERNET.size + body.shape[1]), link, body])
@@ -43,21 +43,28 @@ def encode(row_time: Floats, state: Floats, geo: Georeference, noise: Bytes) -> 
     return b"".join(part.tobytes() for part in parts)
 
 
-def packets(microseconds: Ints, state: Floats, geo: Georeference, noise: Bytes) -> Bytes:
-    """One GeoNetworking packet per row, for states in ``geo``'s frame at the given Unix times."""
+def _on_earth(state: Floats, geo: Georeference) -> tuple[Floats, Floats]:
     lat, lon = geo.to_lat_lon(state[:, 0], state[:, 1])
     if not (np.isfinite(lat).all() and np.isfinite(lon).all() and np.isfinite(state).all()):
         raise InputError(
             "A message lies too far from the origin to have a latitude and longitude. "
             "Check the units of the positions, and --origin or --crs."
         )
+    return np.column_stack([lat, lon, state[:, 2:]]), geo.north(lat, lon)
+
+
+def packets(microseconds: Ints, state: Floats, north: Floats | float, noise: Bytes) -> Bytes:
+    """One GeoNetworking packet per row, at the given Unix times.
+
+    A state begins with latitude and longitude. On the axes of its other parts, true north bears ``north``.
+    """
     speed, acceleration = _motion(state)
-    bearing = np.degrees(np.arctan2(state[:, 2], state[:, 3])) - geo.north(lat, lon)
+    bearing = np.degrees(np.arctan2(state[:, 2], state[:, 3])) - north
     station, address = _identifiers(noise)
     fields = {
         "station": station,
-        "lat": _whole(lat * 1e7),
-        "lon": _whole(lon * 1e7),
+        "lat": _whole(state[:, 0] * 1e7),
+        "lon": _whole(state[:, 1] * 1e7),
         "speed": _whole(np.minimum(speed, _TOP_SPEED)),
         "heading": np.where(speed > 0, _whole(bearing * 10) % 3600, UNAVAILABLE["heading"]),
     }

@@ -1,0 +1,239 @@
+"""The commands of a live test bench: `vehicle`, `rsu`, `credentials` and the live demo."""
+
+import contextlib
+import math
+import signal
+import socket
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mixlane.cli.capture_summary import print_capture_audit
+from mixlane.cli.reading import Source, with_traffic
+from mixlane.cli.terminal import JsonFlag, notice, print_json, print_rows, say
+from mixlane.errors import InputError, number
+
+if TYPE_CHECKING:
+    from mixlane.live.feeds import Feed
+
+_RSU_PORT = "7201"
+_RATE = 10.0
+_DEMO_SECONDS, _DEMO_RMS, _DEMO_DEADLINE_MS = 10, 2, 20
+
+
+def _address(flag: str, text: str) -> Any:
+    return typer.Option(flag, metavar="[HOST:]PORT", help=text)
+
+
+def _until_signal(seconds: float = math.inf) -> Callable[[], bool]:
+    """From now on Ctrl-C and SIGTERM end the work in good order. Returns the test of whether to end."""
+    signals, ends = [], time.monotonic() + seconds
+    for kind in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(kind, lambda number, _: signals.append(number))
+    return lambda: bool(signals) or time.monotonic() >= ends
+
+
+def credentials(
+    out: Annotated[
+        Path, typer.Option("--out", "-o", help="A new folder, which gets one folder per vehicle.")
+    ],
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[NAME]...", help="The vehicles. By default alice and bob.")
+    ] = None,
+    days: Annotated[int, typer.Option(help="How long the certificates are valid.")] = 365,
+) -> None:
+    """Make a test authority, and a key and certificate for each vehicle."""
+    from mixlane.live.credentials import make_credentials
+
+    names = names or ["alice", "bob"]
+    make_credentials(out, names, days)
+    say(f"Made credentials for {days} days. Give each vehicle only its own folder:")
+    print_rows((name, f"--credentials {out / name}") for name in names)
+
+
+def rsu(
+    out: Annotated[Path, typer.Option("--out", "-o", help="The pcap file to write. It must not exist.")],
+    listen: Annotated[
+        str, _address("--listen", "Where to receive UDP. The host is loopback unless given.")
+    ] = _RSU_PORT,
+    duration: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Stop after this time, and not only on Ctrl-C.")
+    ] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Be the roadside unit: receive CAMs over UDP, count them and write them to a pcap file."""
+    from mixlane.live.network import parse_address
+    from mixlane.live.roadside import RoadsideUnit
+
+    seconds = math.inf if duration is None else number("--duration", duration, above=True)
+    unit = RoadsideUnit(parse_address("--listen", listen, listening=True), out)
+    result = unit.run(notice, _live_counts(), _until_signal(seconds))
+    if sys.stderr.isatty():
+        notice("")
+    if json:
+        return print_json(result)
+    skipped = [(f"Skipped: {reason}", f"{count:,}") for reason, count in result["skipped"].items()]
+    lost = [("Lost to a full receive buffer", f"{result['dropped']:,}")] * bool(result["dropped"])
+    return print_rows([("CAMs", f"{result['cams']:,} in {out}"), *skipped, *lost])
+
+
+def _live_counts() -> Callable[[int, int], None]:
+    """Once a second: one line that is rewritten on a terminal, and in a log a new line if there is news."""
+    shown, before = time.monotonic(), (0, 0)
+
+    def show(cams: int, others: int) -> None:
+        nonlocal shown, before
+        if (elapsed := time.monotonic() - shown) >= 1:
+            line = f"{cams:,} CAMs, {(cams - before[0]) / elapsed:,.0f} a second, {others:,} other datagrams"
+            if sys.stderr.isatty():
+                print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
+            elif (cams, others) != before:
+                notice(line)
+            shown, before = shown + elapsed, (cams, others)
+
+    return show
+
+
+@with_traffic
+def vehicle(
+    source: Source,
+    rms: Annotated[float, typer.Option(metavar="METRES", help="The budget: expected RMS error per message.")],
+    credentials: Annotated[
+        Path, typer.Option(metavar="FOLDER", help="This vehicle's folder from `credentials`.")
+    ],
+    listen: Annotated[
+        str | None, _address("--listen", "Wait here for the partner, which uses --connect.")
+    ] = None,
+    connect: Annotated[str | None, _address("--connect", "Where the partner listens.")] = None,
+    rsu: Annotated[str, _address("--rsu", "Where the roadside unit listens.")] = _RSU_PORT,
+    name: Annotated[
+        str | None, typer.Option("--id", metavar="ID", help="Which vehicle of INPUT this is.")
+    ] = None,
+    max_shift: Annotated[
+        float, typer.Option(metavar="METRES", help="No CAM lies farther from the true position.")
+    ] = 25.0,
+    profile: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The gaps to expect, from `mixlane profile`.")
+    ] = None,
+    deadline: Annotated[
+        float,
+        typer.Option(metavar="MS", help="The time for agreeing on a scan. CAMs leave within twice this."),
+    ] = 5.0,
+    wait: Annotated[
+        float,
+        typer.Option(metavar="SECONDS", help="How long a recorded trip waits for the partner to start."),
+    ] = 10.0,
+    log: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write each scan's true state and outcome to a new, private CSV."),
+    ] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Be one vehicle: mix with a partner, and send CAMs to the roadside unit in real time.
+
+    INPUT is a trip to replay, or - for lines of time,x,y,vx,vy on stdin. Hosts are loopback unless given.
+    """
+    from mixlane.files import private_file
+    from mixlane.formats.profile_file import load_profile
+    from mixlane.live import network
+    from mixlane.live.credentials import tls_context
+    from mixlane.live.ledger import Ledger
+    from mixlane.live.terms import Terms
+    from mixlane.live.vehicle import Vehicle, warm_up
+    from mixlane.theory.profile import Profile
+
+    if (listen is None) == (connect is None):
+        raise InputError("Give one vehicle --listen PORT and the other --connect PORT, and neither both.")
+    if log and (log.exists() or not log.parent.is_dir()):
+        cause = "exists" if log.exists() else "is in a folder that does not exist"
+        raise InputError(f"{log} {cause}. Name a new file with --log.")
+    rate = source.options.get("rate", _RATE)
+    terms = Terms(rms, max_shift, rate, deadline, load_profile(profile) if profile else Profile.typical())
+    wait, unit = number("--wait", wait), network.parse_address("--rsu", rsu)
+    context = tls_context(credentials, listening=connect is None)
+    with contextlib.ExitStack() as stack:
+        partner: socket.socket | network.Address
+        if connect is None:
+            address = network.parse_address("--listen", listen or "", listening=True)
+            partner = stack.enter_context(network.bound_socket(socket.SOCK_STREAM, address))
+            network.announce(partner, notice)
+        else:
+            partner = network.parse_address("--connect", connect)
+        feed = _feed(source, name, rate, lambda: warm_up(terms))
+        ledger = Ledger(terms, notice, stack.enter_context(private_file(log)) if log else None)
+        stopped = _until_signal()
+        notice("Ready.")
+        result = Vehicle(feed, terms, partner, context, unit, ledger).drive(wait, stopped)
+    (print_json if json else _print_drive)(result)
+
+
+def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], None]) -> "Feed":
+    """A file is checked before the slow warm-up, and a stream is opened after it, to start when fresh."""
+    from mixlane.live.feeds import Lines, Replay
+    from mixlane.traffic.geo import Georeference
+
+    if source.paths != [Path("-")]:
+        traffic = Source(source.paths, source.origin, source.options | {"rate": rate}).read()
+        feed = Replay(traffic, name, ", ".join(map(str, source.paths)))
+        warm_up()
+        return feed
+    if unused := [*source.options.keys() - {"rate"}, *["id"] * (name is not None)]:
+        raise InputError(f"--{min(unused).replace('_', '-')} applies to files, not to stdin. Leave it out.")
+    geo = None
+    if source.origin:
+        lat, lon = source.origin
+        geo = Georeference.around(number("--origin", lat, -90, 90), number("--origin", lon, -180, 180))
+    warm_up()
+    return Lines(0, geo, 1 / rate, notice)
+
+
+def _print_drive(result: dict[str, Any]) -> None:
+    from mixlane.live.ledger import MARKED, Outcome
+
+    errors = "{rms_realised:.2f} m realised, {rms_expected:.2f} m expected, {rms_budget:g} m allowed"
+    entropy = "{entropy_bits:,.1f} bits for the pair, {entropy_bits_per_message:.3f} per message"
+    counts = {Outcome[name.upper()].value: count for name, count in result["scans"].items()}
+    counts |= {"not sent": result["unsent"], "bad input lines": result["bad_lines"]}
+    print_rows(
+        [
+            ("CAMs sent", f"{result['messages']:,}"),
+            *(("", f"{count:,}: {words}") for words, count in counts.items() if count),
+            ("Origin entropy", entropy.format(**result)),
+            ("RMS error", errors.format(**result)),
+            ("Largest shift", f"{result['max_shift_realised']:.2f} m"),
+        ]
+    )
+    say("The bits hide who sent which CAM. They do not hide where the two vehicles are.")
+    if result["address_marks_sender"]:
+        say(MARKED)
+
+
+def live_demo(out: Path) -> None:
+    """Run a roadside unit and two vehicles for a short drive. ``out`` replaces an earlier result."""
+    from mixlane.auditing.capture import audit_capture
+    from mixlane.files import whole_folder
+    from mixlane.live import demo
+
+    with whole_folder(out, force=True) as draft:
+        notice(
+            f"Starting a roadside unit and two vehicles for {_DEMO_SECONDS} s (the first run also compiles)."
+        )
+        flags = ["--rms", _DEMO_RMS, "--deadline", _DEMO_DEADLINE_MS]
+        results = demo.run_drive(draft, demo.overtaking(_DEMO_SECONDS), flags)
+    say(f"Alice overtook Bob, and the roadside unit heard {results['rsu']['cams']:,} CAMs. Alice's account:")
+    _print_drive(results["alice"])
+    promised, achieved = demo.eavesdrop(demo.heard(out))
+    if scans := len(promised):
+        margin = 2 * math.sqrt((promised * (1 - promised)).sum()) / scans
+        say(
+            f"\nIn the {scans} mixed scans, an eavesdropper who knew both true states guessed the senders "
+            f"right in {achieved.mean():.0%}.\nThe promise is {promised.mean():.0%} on average, "
+            f"give or take {margin:.0%} in so short a drive. A coin gets 50%."
+        )
+    say("\nThe audit of the capture:")
+    print_capture_audit(audit_capture(out / demo.CAPTURE))
+    say(f"\nOpen {out / demo.CAPTURE} in Wireshark. {out / 'private'} holds the true states and senders.")

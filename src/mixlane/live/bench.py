@@ -1,0 +1,94 @@
+"""A test bench on one machine: a roadside unit and vehicles as processes that never outlive it."""
+
+import contextlib
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mixlane.errors import InputError
+from mixlane.live.credentials import make_credentials
+from mixlane.live.network import LISTENING
+
+PATIENCE_S = 300.0
+"""A first start compiles, which takes long on a busy machine."""
+
+
+class Process:
+    """One `mixlane` command, with its output in files."""
+
+    def __init__(self, folder: Path, *arguments: object, stdin: int = subprocess.DEVNULL) -> None:
+        self._name = f"mixlane {arguments[0]}"
+        self._stdout, self._stderr = folder / "stdout", folder / "stderr"
+        command = [sys.executable, "-m", "mixlane", *map(str, arguments), "--json"]
+        with self._stdout.open("wb") as stdout, self._stderr.open("wb") as stderr:
+            self.popen = subprocess.Popen(command, stdin=stdin, stdout=stdout, stderr=stderr)
+
+    @property
+    def notices(self) -> str:
+        return self._stderr.read_text(errors="replace")
+
+    def await_notice(self, pattern: str) -> re.Match[str]:
+        ends = time.monotonic() + PATIENCE_S
+        while True:
+            over = self.popen.poll() is not None or time.monotonic() > ends
+            if match := re.search(pattern, self.notices):
+                return match
+            if over:
+                raise self._failure()
+            time.sleep(0.02)
+
+    @property
+    def port(self) -> int:
+        return int(self.await_notice(LISTENING + r"[\d.]+:(\d+)\n")[1])
+
+    def result(self, *, stop: bool = False) -> dict[str, Any]:
+        """What the command prints when it ends, by itself or because it is told to ``stop``."""
+        if stop:
+            self.popen.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.popen.wait(PATIENCE_S)
+        if self.popen.returncode != 0:
+            raise self._failure()
+        return json.loads(self._stdout.read_bytes())
+
+    def end(self) -> None:
+        self.popen.kill()
+        self.popen.wait()
+        if self.popen.stdin:
+            with contextlib.suppress(OSError):
+                self.popen.stdin.close()
+
+    def _failure(self) -> InputError:
+        said = self.notices.strip().splitlines()[-1:] or ["nothing"]
+        return InputError(f"`{self._name}` failed or hung, and last said: {said[0]}")
+
+
+class Bench:
+    def __init__(self, scratch: Path, cleanup: contextlib.ExitStack) -> None:
+        self._scratch, self._cleanup = scratch, cleanup
+        self.credentials = scratch / "credentials"
+        make_credentials(self.credentials, ["alice", "bob"], days=1)
+
+    def start(self, *arguments: object, stdin: int = subprocess.DEVNULL) -> Process:
+        process = Process(Path(tempfile.mkdtemp(dir=self._scratch)), *arguments, stdin=stdin)
+        self._cleanup.callback(process.end)
+        return process
+
+    def rsu(self, capture: Path) -> Process:
+        # With a duration it ends even if this process is killed outright.
+        return self.start("rsu", "-o", capture, "--listen", 0, "--duration", 2 * PATIENCE_S)
+
+    def vehicle(self, name: str, *arguments: object, stdin: int = subprocess.DEVNULL) -> Process:
+        return self.start("vehicle", "--credentials", self.credentials / name, *arguments, stdin=stdin)
+
+
+@contextlib.contextmanager
+def open_bench() -> Iterator[Bench]:
+    with tempfile.TemporaryDirectory(prefix="mixlane-") as scratch, contextlib.ExitStack() as cleanup:
+        yield Bench(Path(scratch), cleanup)

@@ -1,0 +1,61 @@
+"""A vehicle's state on the earth, in a form that needs no frame agreed with the partner."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mixlane.theory.compiled import Floats
+from mixlane.traffic.geo import Georeference
+from mixlane.traffic.table import TOP_SPEED
+
+_EQUATOR_RADIUS_M, _ECCENTRICITY_SQ = 6_378_137.0, 6.69437999014e-3  # WGS 84
+_HIGHEST_LATITUDE = 89.0
+
+
+def wrapped(degrees: float) -> float:
+    return degrees - 360.0 * round(degrees / 360.0)
+
+
+def _metres_per_degree(lat: float) -> tuple[float, float]:
+    """Going north, and going east."""
+    bulge = 1.0 - _ECCENTRICITY_SQ * math.sin(math.radians(lat)) ** 2
+    across = math.radians(_EQUATOR_RADIUS_M) / math.sqrt(bulge)
+    return across * (1.0 - _ECCENTRICITY_SQ) / bulge, across * math.cos(math.radians(lat))
+
+
+class State(NamedTuple):
+    """Degrees, and metres a second."""
+
+    lat: float
+    lon: float
+    east: float
+    north: float
+
+    @property
+    def possible(self) -> bool:
+        """Whether a road vehicle can be in this state. NaN is not possible."""
+        placed = abs(self.lat) <= _HIGHEST_LATITUDE and abs(self.lon) <= 180.0
+        return placed and math.hypot(self.east, self.north) <= TOP_SPEED
+
+    def after(self, seconds: float) -> "State":
+        north, east = _metres_per_degree(self.lat)
+        lon = wrapped(self.lon + self.east * seconds / east)
+        return self._replace(lat=self.lat + self.north * seconds / north, lon=lon)
+
+    def gap(self, other: "State") -> float:
+        """The distance to a nearby position in metres."""
+        north, east = _metres_per_degree((self.lat + other.lat) / 2)
+        return math.hypot((self.lat - other.lat) * north, wrapped(self.lon - other.lon) * east)
+
+    def squared_error(self, other: "State") -> float:
+        """In m², with velocity counted as the distance of one second."""
+        return self.gap(other) ** 2 + (self.east - other.east) ** 2 + (self.north - other.north) ** 2
+
+
+def from_grid(state: Floats, geo: Georeference) -> Floats:
+    """Rows of x, y, vx, vy in ``geo``'s frame as rows of State. A place off the earth gives NaN."""
+    with np.errstate(all="ignore"):
+        lat, lon = geo.to_lat_lon(state[:, 0], state[:, 1])
+        velocity = (state[:, 2] + 1j * state[:, 3]) * np.exp(1j * np.radians(geo.north(lat, lon)))
+    return np.column_stack([lat, lon, velocity.real, velocity.imag])

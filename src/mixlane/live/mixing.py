@@ -1,0 +1,83 @@
+"""One vehicle's side of a step: what its budget allows, and the point that it sends."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixlane.live.earth import State, wrapped
+from mixlane.live.terms import Terms
+from mixlane.theory.online import Pacer
+from mixlane.theory.pair import send_steps, step_cost, total_bits
+from mixlane.theory.randomness import Randomness
+
+_PHI = 0.5
+_HORIZON_S = 30.0
+_ROUNDING = 1e-9
+
+
+class Plan(NamedTuple):
+    pull: float = 0.0
+    nu: float = 0.0
+
+    @property
+    def bits(self) -> float:
+        return total_bits(np.array([self.nu]))
+
+
+class Budget:
+    """The expected squared error that this vehicle lets the pair spend, whoever its partner is.
+
+    A trip of known length has the budget of all its scans. An open-ended one earns it scan by scan,
+    so that it holds whenever the trip ends.
+    """
+
+    def __init__(self, terms: Terms, scans: int | None) -> None:
+        self._max_shift, self._per_scan = float(terms.max_shift), 2.0 * terms.rms**2
+        self._horizon = None if scans is not None else round(_HORIZON_S * terms.rate)
+        steps = self._horizon or scans or 0
+        self._pacer = Pacer(terms.profile, self._per_scan * steps, steps, _PHI)
+        self._scans = 0
+        self.spent = 0.0
+
+    def begin_scan(self) -> None:
+        self._scans += 1
+
+    def offer(self, own: State, other: State) -> Plan:
+        """The most that this vehicle will mix now. Nothing is charged yet."""
+        pacer, delta_sq = self._pacer, 2.0 * own.squared_error(other)
+        pacer.steps_done, pacer.spent = self._scans - 1, self.spent
+        if self._horizon:
+            pacer.steps = self._scans + self._horizon
+            pacer.budget = self._per_scan * pacer.steps
+        pull, nu = pacer.step(delta_sq, own.gap(other), self._max_shift)
+        if self._horizon and pacer.spent > self._per_scan * self._scans:
+            return Plan()
+        return Plan(pull, min(nu, pull))
+
+    def agree(self, own: State, other: State, offer: Plan, answer: Plan) -> Plan | None:
+        """The lesser of two offers, which both budgets allow, or None if the partner's is absurd.
+
+        It involves no arithmetic, so both vehicles hold the same bits even on different processors.
+        """
+        if not 0.0 <= answer.nu <= answer.pull <= 0.5:
+            return None
+        plan = Plan(min(offer.pull, answer.pull), min(offer.nu, answer.nu))
+        farthest = (1.0 - plan.pull) * own.gap(other) if plan.nu else 0.0
+        return plan if farthest <= self._max_shift * (1.0 + _ROUNDING) else None
+
+    def charge(self, own: State, other: State, plan: Plan) -> None:
+        self.spent += step_cost(2.0 * own.squared_error(other), *plan)
+
+
+def own_point(
+    own: State, other: State, plan: Plan, randomness: Randomness, scan: int, *, listening: bool
+) -> tuple[State, int]:
+    """The point that this vehicle sends, and its slot. Both compute both points in the same way."""
+    alice, bob = (own, other) if listening else (other, own)
+    bob = bob._replace(lon=alice.lon + wrapped(bob.lon - alice.lon))
+    draws = randomness.uniform("live", scan, 1, 2)
+    pull, nu = np.array([plan.pull]), np.array([plan.nu])
+    points, alice_first = send_steps(np.array([alice]), np.array([bob]), pull, nu, _PHI, draws)
+    slot = int(alice_first[0] != listening)
+    point = State(*points[0, slot].tolist())
+    return point._replace(lon=wrapped(point.lon)), slot
