@@ -1,0 +1,70 @@
+"""From a hidden Markov model's labelled states to what the eavesdropper hears."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixlane.errors import InputError
+from mixlane.theory.allocation import finite_array
+from mixlane.theory.compiled import Floats
+from mixlane.theory.pair import send_steps
+
+
+class Channel(NamedTuple):
+    """The same at every step."""
+
+    messages: Floats
+    """(M, 2, z), or (M, 2) for scalar states: each observable state's two messages, in arrival order."""
+    probabilities: Floats
+    """(S, 2, M): Pr(observable state | hidden state, label). Label 0 is that Alice arrives first."""
+
+
+def distributions(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """``values`` as probabilities of the given shape that sum to 1 along the last axis."""
+    array = finite_array(name, values, 0.0, 1.0 + 1e-9)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}. Give it the shape {shape}.")
+    sums = array.sum(axis=-1, keepdims=True)
+    if len(wrong := np.argwhere(np.abs(sums - 1.0) > 1e-6)):
+        place = wrong[0][:-1].tolist() or ""
+        raise InputError(
+            f"{name}{place} sums to {sums[tuple(wrong[0])]:g}. Give probabilities that sum to 1."
+        )
+    return array / sums
+
+
+def _merged(messages: Floats, probabilities: Floats) -> Channel:
+    """Observable states with equal messages are one state to whoever hears them."""
+    distinct, index = np.unique(messages + 0.0, axis=0, return_inverse=True)
+    summed = np.zeros((len(distinct), *probabilities.shape[:2]))
+    np.add.at(summed, index.reshape(-1), np.moveaxis(probabilities, 2, 0))
+    return Channel(distinct, np.moveaxis(summed, 0, 2))
+
+
+def checked_channel(channel: Channel, states: Floats) -> Channel:
+    if not isinstance(channel, tuple) or len(channel) != 2:
+        raise InputError("channel is not a Channel. Give Channel(messages, probabilities).")
+    messages, shape = finite_array("channel.messages", channel[0]), states.shape[1:]
+    messages = messages[..., None] if messages.ndim == 2 else messages
+    if messages.shape[1:] != shape:
+        raise InputError(
+            f"channel.messages has shape {messages.shape}. Give it the shape (M, 2, {shape[1]})."
+        )
+    shape = (len(states), 2, len(messages))
+    return _merged(messages, distributions("channel.probabilities", channel[1], shape))
+
+
+def pair_channel(states: Floats, nu: Floats, phi: float) -> Channel:
+    """The pair mechanism with confusion ``nu[s]`` in hidden state s. At ν = 0 it sends the true states."""
+    count, index = len(states), np.arange(len(states))
+    near_alice_first = np.full((count, 2), -1.0)  # draws that leave the points in the order of the vehicles
+    points = send_steps(states[:, 0].copy(), states[:, 1].copy(), nu, nu, phi, near_alice_first)[0]
+    merged = nu == 0.5
+    points[merged] = states[merged].mean(axis=1, keepdims=True)  # the same bits for (a, b) as for (b, a)
+    order = np.divide(phi - nu, 1.0 - 2.0 * nu, out=np.full(count, 0.5), where=~merged).clip(0.0, 1.0)
+    kept = (order * (1.0 - nu) / phi if phi > 0 else 1.0, order * nu / (1.0 - phi) if phi < 1 else 0.0)
+    probabilities = np.zeros((count, 2, 2 * count))
+    for label, chance in enumerate(np.clip(chance, 0.0, 1.0) for chance in kept):
+        probabilities[index, label, index], probabilities[index, label, count + index] = chance, 1.0 - chance
+    return _merged(np.concatenate((points, points[:, ::-1])), probabilities)
