@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 if _typing.TYPE_CHECKING:
     from mixlane import hmm
     from mixlane.auditing.audit import audit
-    from mixlane.auditing.compare import compare
+    from mixlane.comparison import compare
     from mixlane.errors import InputError
     from mixlane.formats.reading import read
     from mixlane.runs.engine import obfuscate
@@ -48,7 +48,7 @@ _HOMES = {
     "Traffic": "traffic.table",
     "allocate": "theory.allocation",
     "audit": "auditing.audit",
-    "compare": "auditing.compare",
+    "compare": "comparison",
     "obfuscate": "runs.engine",
     "obfuscate_pair": "theory.pair",
     "read": "formats.reading",

@@ -36,7 +36,7 @@ def _contents(folder: Path) -> list[str]:
     return sorted(path for path in paths if path != MARKER)
 
 
-def check_replaceable(out: Path, force: bool) -> None:
+def _check_replaceable(out: Path, force: bool) -> None:
     """Refuse ``out`` unless it is new, an empty folder, or with ``force`` wholly mixlane's own."""
     if not out.exists() or (out.is_dir() and not any(out.iterdir())):
         return
@@ -66,6 +66,16 @@ def _cannot_write(out: Path, error: OSError) -> InputError:
     )
 
 
+def check_place(out: Path, force: bool) -> None:
+    """Refuse early what :func:`whole_folder` would refuse."""
+    try:
+        if Path.cwd().is_relative_to(os.path.realpath(out)):
+            raise InputError(f"{out} is or holds the current folder. Name a new folder with -o.")
+        _check_replaceable(out, force)
+    except OSError as error:
+        raise _cannot_write(out, error) from None
+
+
 def _flush(folder: Path) -> None:
     for path in folder.rglob("*"):
         if stat.S_ISREG(path.lstat().st_mode):
@@ -77,18 +87,16 @@ def _flush(folder: Path) -> None:
 def whole_folder(out: Path, force: bool = False) -> Iterator[Path]:
     """A hidden folder beside ``out`` to fill, which becomes ``out`` if the block ends without error."""
     target = Path(os.path.realpath(out))
-    if Path.cwd().is_relative_to(target):
-        raise InputError(f"{out} is or holds the current folder. Name a new folder with -o.")
+    check_place(out, force)
     draft, earlier = _sibling(target, "unfinished"), _sibling(target, "replaced")
     try:
-        check_replaceable(out, force)
         draft.mkdir(parents=True)
     except OSError as error:
         raise _cannot_write(out, error) from None
     try:
         yield draft
         (draft / MARKER).write_text(json.dumps({"written": _contents(draft)}))
-        check_replaceable(out, force)
+        _check_replaceable(out, force)
         try:
             if target.exists():
                 _flush(draft)  # the earlier result goes only once this one would survive a power cut

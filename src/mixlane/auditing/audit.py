@@ -16,6 +16,9 @@ from mixlane.schemes.settings import PSEUDONYM_SCHEMES
 
 FORMAT_VERSION = 1
 _CHECKED_CAMS = 2_000_000
+_UNCHECKED = (
+    "The capture is too long to check its identifiers here. Run `mixlane audit` on the pcap file too."
+)
 
 
 def audit(
@@ -47,12 +50,14 @@ def audit(
             for job in jobs:
                 job.result()
         tracking = contest.result()
+    leaks = _header_leaks(run)
     result = {
         "format_version": FORMAT_VERSION,
         **{key: summary[key] for key in ("scheme", "messages", "vehicles", "rms_expected")},
-        **eavesdropper.result(_header_leaks(run)),
+        **eavesdropper.result(leaks or []),
         **tracking,
         **safety.result(),
+        "notes": [_UNCHECKED] if leaks is None else [],
     }
     if per_vehicle:
         errors = {f"rms_{name}": errors.per_vehicle() for name, errors in safety.errors.items()}
@@ -60,13 +65,13 @@ def audit(
     return result
 
 
-def _header_leaks(run: Run) -> list[str]:
+def _header_leaks(run: Run) -> list[str] | None:
     """CAMs have fields beside the state. Pseudonym schemes mean theirs to last."""
     if run.summary.get("format") != "pcap" or run.summary["scheme"] in PSEUDONYM_SCHEMES:
         return []
+    if run.summary["messages"] > _CHECKED_CAMS:
+        return None
     from mixlane.auditing.capture import audit_capture
 
-    leaks = (
-        audit_capture(place_of(run, "messages"))["leaks"] if run.summary["messages"] <= _CHECKED_CAMS else []
-    )
+    leaks = audit_capture(place_of(run, "messages"))["leaks"]
     return [f"The frames mark their senders: {leak['detail']}" for leak in leaks]

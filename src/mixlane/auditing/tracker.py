@@ -40,6 +40,8 @@ class Tuning(NamedTuple):
     """Messages this close are taken for merged points; 0 for a tracker that does not know the scheme."""
     memory_s: float = 3.0
     """How long merged vehicles are thought to keep their relative velocity."""
+    formation: float = 1.0
+    """The most that the tracks of merged points may spread, in metres."""
 
 
 @inline
@@ -131,7 +133,7 @@ def _keep_formation(
                 elif stage == 1:
                     spread[c] += offset**2 / size[c]
                 else:
-                    kept = min(1.0, tuning.merge_radius / max(math.sqrt(spread[c]), 1e-9))
+                    kept = min(1.0, tuning.formation / max(math.sqrt(spread[c]), 1e-9))
                     if axis >= VX:
                         kept *= math.exp((tracks[t, LAST_HEARD] - tracks[t, NOW]) / tuning.memory_s)
                     tracks[t, axis], innovation[t, axis] = centre[c, axis] + kept * offset, shared[c, axis]

@@ -8,7 +8,13 @@ from typing import Annotated
 import typer
 
 import mixlane
+from mixlane.cli.audit import audit
+from mixlane.cli.compare import compare
+from mixlane.cli.demo import demo
 from mixlane.cli.inspect import inspect
+from mixlane.cli.live import credentials, rsu, vehicle
+from mixlane.cli.obfuscate import obfuscate
+from mixlane.cli.profile import profile
 from mixlane.cli.terminal import notice
 from mixlane.errors import InputError
 
@@ -37,7 +43,10 @@ def _options(
     pass
 
 
-app.command()(inspect)
+for command in (demo, inspect, obfuscate, audit, compare):
+    app.command(rich_help_panel="Recorded traffic")(command)
+for command in (profile, credentials, vehicle, rsu):
+    app.command(rich_help_panel="Live")(command)
 
 
 def main() -> None:

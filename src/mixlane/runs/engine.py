@@ -13,13 +13,13 @@ import polars as pl
 from mixlane.errors import InputError, whole_number
 from mixlane.files import whole_folder
 from mixlane.progress import Progress, silent
-from mixlane.runs.folder import FORMATS, TRUE_COLUMNS, Batch, FolderWriter
+from mixlane.runs.folder import TRUE_COLUMNS, Batch, FolderWriter
 from mixlane.runs.pools import cluster_pool, thread_pool
 from mixlane.runs.run import Run, long_tables
 from mixlane.runs.tally import Tally
 from mixlane.schemes.protocol import Scheme, Sent, Work
 from mixlane.schemes.registry import make_scheme
-from mixlane.schemes.settings import PSEUDONYM_SCHEMES, Settings
+from mixlane.schemes.settings import PSEUDONYM_SCHEMES, Settings, check_format
 from mixlane.theory.compiled import Floats, Ints
 from mixlane.theory.profile import Profile
 from mixlane.theory.randomness import Randomness
@@ -108,11 +108,8 @@ def obfuscate(
 
 
 def _checked_trace(traffic: Traffic, out: object, format: str) -> Trace:
-    if not isinstance(traffic, Traffic):
-        raise InputError(f"traffic is a {type(traffic).__name__}. Pass it through mixlane.read first.")
     trace = Trace(traffic)
-    if format not in FORMATS:
-        raise InputError(f"There is no format {format!r}. Choose one of {', '.join(FORMATS)}.")
+    check_format(format)
     if format != "csv" and out is None:
         raise InputError(f"format={format!r} is for a run on disk. Name its folder with out=.")
     if format == "pcap" and trace.geo is None:

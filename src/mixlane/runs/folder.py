@@ -17,11 +17,11 @@ from mixlane.files import private_file, private_folder, write_private
 from mixlane.formats import messages_table as tables
 from mixlane.runs.pools import OrderedPool, thread_pool
 from mixlane.runs.tally import FORMAT_VERSION
+from mixlane.schemes.settings import FORMATS
 from mixlane.theory.randomness import Randomness
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.table import STATE_COLUMNS
 
-FORMATS = ("csv", "parquet", "pcap")
 TRUE_COLUMNS = tuple(f"true_{name}" for name in STATE_COLUMNS)
 _TYPES = {
     **dict.fromkeys(("time", "lat", "lon", "price", *STATE_COLUMNS, *TRUE_COLUMNS), pa.float64()),

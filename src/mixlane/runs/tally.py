@@ -16,10 +16,10 @@ FORMAT_VERSION = 1
 COVER_BITS = 0.01
 """A vehicle with fewer bits per message has no cover: its sender is guessed right 999 times in 1,000."""
 NO_COVER = {
-    "alone": "never had a neighbour within twice the shift limit",
-    "too_far": "had neighbours too far away or too briefly for this budget",
-    "order": "are named by their order of arrival",
-    "no_guarantee": "get no guarantee from this scheme",
+    "alone": "never a neighbour within twice the shift limit",
+    "too_far": "neighbours too far away, or near too briefly, for this budget",
+    "order": "the order of arrival names the sender",
+    "no_guarantee": "this scheme guarantees nothing",
 }
 _ROWS, _COMPANY, _NATS, _COST, _SENT, _ERROR, _SHIFT, _WORST = range(8)
 

@@ -20,6 +20,10 @@ MECHANISM_VERSION = 1
 _SMALL_ROWS = 20_000
 
 
+class OutOfReach(InputError):
+    """No error buys the bits that were asked for."""
+
+
 def mechanism_for(settings: Settings, *, thorough: bool) -> Mechanism:
     """Small traces are solved to rounding. On large ones that would cost much time for about 0.01%."""
     wanted = settings.rms**2 if settings.rms is not None else settings.target_bits
@@ -85,7 +89,7 @@ class Joint:
         goal = Goal(None if rms is None else rms**2, None if bits is None else bits * LN2)
         settled = settle_price(work, mechanism, settings.tau, goal)
         if bits is not None and settled.nats < bits * LN2 * (1.0 - 1e-12):
-            raise InputError(
+            raise OutOfReach(
                 f"No error reaches {bits:g} bits per message on this traffic. The most is "
                 f"{settled.nats / LN2:.4g}, at {math.sqrt(settled.cost):.3g} m RMS. "
                 "Lower --target-bits, or raise --group-size or --max-shift."

@@ -12,6 +12,13 @@ NOISE_SCHEMES = ("gaussian", "laplace", "geo-ind")
 PSEUDONYM_SCHEMES = ("periodic", "silent-period", "slow")
 DISTORTING_SCHEMES = ("joint", *NOISE_SCHEMES)
 SCHEMES = ("joint", "none", *NOISE_SCHEMES, *PSEUDONYM_SCHEMES)
+FORMATS = ("csv", "parquet", "pcap")
+USUAL_BUDGETS = (0.5, 1.0, 2.0, 3.0)
+
+
+def check_format(format: str) -> None:
+    if format not in FORMATS:
+        raise InputError(f"There is no format {format!r}. Choose one of {', '.join(FORMATS)}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,12 +52,12 @@ class Settings:
         self._check_combination()
 
     def _check_combination(self) -> None:
-        joint_only = {
-            "--target-bits": self.target_bits is not None,
-            "--profile": self.profile is not None,
-            "--phi": self.phi != 0.5,
-        }
-        for flag, given in joint_only.items():
+        if self.target_bits is not None and self.scheme != "joint":
+            raise InputError(
+                f"The scheme {self.scheme} guarantees no bits, so it cannot take --target-bits. Give --rms, or "
+                "let `mixlane compare --target-bits` measure the error that each scheme needs."
+            )
+        for flag, given in {"--profile": self.profile is not None, "--phi": self.phi != 0.5}.items():
             if given and self.scheme != "joint":
                 raise InputError(f"{flag} applies to --scheme joint, not to {self.scheme}. Leave one out.")
         if self.target_bits is not None and self.rms is not None:

@@ -106,7 +106,7 @@ class OnlineObfuscator:
 
     def step(self, alice: ArrayLike, bob: ArrayLike) -> Floats:
         """Take both true states, each a number or (z,), and return the (2, z) messages in arrival order."""
-        a, b, delta_sq = paired_states([alice], [bob])  # type: ignore[list-item]
+        a, b, delta_sq = paired_states([alice], [bob])  # type: ignore[arg-type]
         draws = self._randomness.uniform("pair", self._pacer.steps_done, 1, 2)
         pull, nu = (np.array([value]) for value in self._pacer.step(float(delta_sq[0])))
         messages, alice_first = send_steps(a, b, pull, nu, self._phi, draws)

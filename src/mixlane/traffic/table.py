@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mixlane.errors import InputError
 from mixlane.theory.compiled import Floats, Ints
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.spool import Spool
@@ -73,7 +74,8 @@ class Traffic:
         self._names, self._rate, self._geo = names, rate, geo
         self._details = {} if details is None else details
         self._vehicle = Spool(np.int32)
-        times, sizes = [], []
+        times: list[Floats] = []
+        sizes = []
         for part in parts:
             if not times:
                 self._width = part.state.shape[1]
@@ -124,6 +126,11 @@ class Trace:
 
     traffic: Traffic
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.traffic, Traffic):
+            kind = type(self.traffic).__name__
+            raise InputError(f"traffic is a {kind}. Pass it through mixlane.read first.")
+
     def __len__(self) -> int:
         return len(self.traffic)
 
@@ -144,12 +151,19 @@ class Trace:
         """The time of each scan."""
         return self.traffic._time
 
+    @property
+    def scan_sizes(self) -> Ints:
+        return np.diff(self.traffic._starts)
+
+    def scans(self, first: int, stop: int) -> Scans:
+        return self.traffic._scans(first, stop)
+
     def chunks(self, rows: int) -> Iterator[Scans]:
         """The whole trace, in runs of whole scans of about ``rows`` rows."""
         starts, first = self.traffic._starts, 0
         while first < len(starts) - 1:
             stop = min(int(np.searchsorted(starts, starts[first] + rows)), len(starts) - 1)
-            yield self.traffic._scans(first, stop)
+            yield self.scans(first, stop)
             first = stop
 
     def sample(self, rows: int) -> "Trace":
@@ -157,7 +171,7 @@ class Trace:
         scans = len(self.time)
         wanted = min(scans, max(1, scans * rows // len(self)), 4096)
         picks = np.unique((np.arange(1, wanted + 1) * GOLDEN % 1 * scans).astype(np.int64))
-        parts = (self.traffic._scans(pick, pick + 1) for pick in picks)
+        parts = (self.scans(pick, pick + 1) for pick in picks)
         return Trace(Traffic(parts, names=self.names, rate=self.traffic._rate))
 
 

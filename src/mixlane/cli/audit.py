@@ -1,0 +1,117 @@
+"""`mixlane audit`: attack a run or a capture."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mixlane.cli.capture_summary import print_capture_audit
+from mixlane.cli.terminal import JsonFlag, notice, print_json, print_rows, progress_bar, say
+from mixlane.report.words import bits, measured_bits, metres, missed_warnings, share
+
+_ERRORS = {
+    "position_error_m": "Position, m",
+    "speed_error_mps": "Speed, m/s",
+    "heading_error_deg": "Heading, °",
+}
+
+
+def _print_entropy(result: dict[str, Any]) -> None:
+    messages = max(result["messages"], 1)
+    error = f"{result['entropy_bits_standard_error'] / messages:.2g}"
+    say("Who sent it, for an eavesdropper who knows every true state:")
+    print_rows(
+        [
+            ("Measured", f"{measured_bits(result)} bits per message (standard error {error})"),
+            ("Promised", f"{bits(result['entropy_bits_promised'] / messages)} bits per message"),
+            ("Senders guessed right", share(result["senders_guessed"])),
+        ]
+    )
+
+
+def _print_tracking(result: dict[str, Any]) -> None:
+    def both(name: str) -> list[float]:
+        return [result[f"{name}_by_{way}"] for way in ("place", "sender")]
+
+    say(
+        f"Who can be followed, by the strongest tracker that sees only the messages ({result['trips']:,} trips):"
+    )
+    print_rows(
+        [
+            ("Followed from first to last message", *map(share, both("followed_end_to_end"))),
+            ("Followed unbroken for over 90% of the trip", *map(share, both("traceability"))),
+            ("Never confused", *map(share, both("never_confused"))),
+            (
+                "Median time to first confusion, or to the end",
+                *(f"{s:.1f} s" for s in both("time_to_confusion_s")),
+            ),
+        ],
+        ("", "By place", "By sender"),
+    )
+    say("  By place is what counts: a track on a car's position follows it, whoever sent the messages.")
+    if result["trips_never_heard"]:
+        say(f"  Left out: {result['trips_never_heard']:,} trips that sent no message.")
+
+
+def _print_safety(result: dict[str, Any]) -> None:
+    parts = {"median": "Median", "p95": "95%", "max": "Largest", "worst_vehicle_rms": "Worst vehicle (RMS)"}
+    say(f"The cost to safety, at {metres(result['rms_expected'])} RMS:")
+    print_rows(
+        ((name, *(f"{result[key][part]:.2f}" for part in parts)) for key, name in _ERRORS.items()),
+        ("Error", *parts.values()),
+    )
+    print_rows(
+        [
+            ("Messages within 1.5 m", share(result["within_1_5_m"])),
+            ("Messages not sent", share(result["silent_share"])),
+            ("Collision warnings missed", f"{result['warnings_missed']:,} ({missed_warnings(result)})"),
+            (
+                "False collision warnings",
+                f"{result['warnings_false']:,} ({share(result['warnings_false_share'])} of safe moments)",
+            ),
+        ]
+    )
+
+
+def _print_run_audit(result: dict[str, Any]) -> None:
+    if not result["consistent"]:
+        say("MISMATCH: these messages do not keep the run's promise. Do not publish them.")
+        print_rows([mismatch] for mismatch in result["mismatches"])
+        say()
+    _print_entropy(result)
+    say()
+    _print_tracking(result)
+    say()
+    _print_safety(result)
+    if "per_vehicle" in result:
+        say("\nRMS error per vehicle:")
+        rows = (
+            (row["vehicle"], *(f"{row[f'rms_{key}']:.2f}" for key in _ERRORS))
+            for row in result["per_vehicle"]
+        )
+        print_rows(rows, ("Vehicle", *_ERRORS.values()))
+
+
+def audit(
+    path: Annotated[
+        Path,
+        typer.Argument(
+            metavar="OUT|CAPTURE", help="A run's folder, or a pcap or pcapng file.", readable=False
+        ),
+    ],
+    per_vehicle: Annotated[bool, typer.Option("--per-vehicle", help="List each vehicle's errors.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Attack a run: measure its entropy, tracking and cost to safety. Or find what leaks in a capture."""
+    from mixlane.auditing import audit as auditing
+
+    with progress_bar() as progress:
+        result = auditing.audit(path, per_vehicle=per_vehicle, progress=progress)
+    for note in result.get("notes", ()):
+        notice(f"Note: {note}")
+    if as_json:
+        print_json(result)
+    elif "scheme" in result:
+        _print_run_audit(result)
+    else:
+        print_capture_audit(result)

@@ -1,0 +1,95 @@
+"""`mixlane obfuscate`: traffic in, messages and key out."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from mixlane.cli.options import Force, GroupSize, MaxShift, Out, Period, Seed, TargetBits, Tau, option
+from mixlane.cli.reading import Source, with_traffic
+from mixlane.cli.terminal import JsonFlag, notice, print_json, progress_bar
+from mixlane.files import check_place
+from mixlane.schemes.settings import SCHEMES, Settings, check_format
+
+
+@with_traffic
+def obfuscate(
+    source: Source,
+    out: Out,
+    rms: Annotated[
+        float | None, option("--rms", "METRES", "The error budget: root mean square over all messages.")
+    ] = None,
+    target_bits: TargetBits = None,
+    format: Annotated[
+        str, option("--format", "csv|parquet|pcap", "Of the messages; pcap holds CAMs.")
+    ] = "csv",
+    force: Force = False,
+    seed: Seed = None,
+    as_json: JsonFlag = False,
+    scheme: Annotated[str, option("--scheme", "NAME", f"One of {', '.join(SCHEMES)}.", "Scheme")] = "joint",
+    group_size: GroupSize = 6,
+    phi: Annotated[
+        float,
+        option(
+            "--phi", "P", "The chance that a pair's first vehicle arrives first. Implies pairs.", "Scheme"
+        ),
+    ] = 0.5,
+    max_shift: MaxShift = 25.0,
+    tau: Tau = 1.0,
+    period: Period = 30.0,
+    profile: Annotated[
+        Path | None, option("--profile", "FILE", "Never look ahead: set prices from this profile.", "Scheme")
+    ] = None,
+    threads: Annotated[int | None, option("--threads", "N", "By default one per core.", "Scale")] = None,
+    workers: Annotated[
+        int | None, option("--workers", "N", "Start a local Dask cluster of N processes.", "Scale")
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        option("--scheduler", "ADDRESS", "Use this Dask cluster. It sees true positions.", "Scale"),
+    ] = None,
+    chunk_size: Annotated[
+        int | None,
+        option("--chunk-size", "N", "Messages per piece of work. No effect on the result.", "Scale"),
+    ] = None,
+) -> None:
+    """Turn trajectories into messages that are hard to attribute to their senders."""
+    from mixlane.cli.run_summary import print_run
+    from mixlane.formats.profile_file import load_profile
+    from mixlane.runs import engine
+
+    chosen: dict[str, Any] = {
+        "scheme": scheme,
+        "rms": rms,
+        "target_bits": target_bits,
+        "group_size": group_size,
+        "phi": phi,
+        "max_shift": max_shift,
+        "tau": tau,
+        "period": period,
+        "profile": None if profile is None else load_profile(profile),
+    }
+    # Refuse a wrong flag now, not after a long file has been read.
+    Settings(**chosen)
+    check_format(format)
+    check_place(out, force)
+    with progress_bar() as progress:
+        run = engine.obfuscate(
+            source.read(progress),
+            **chosen,
+            seed=seed,
+            out=out,
+            format=format,
+            force=force,
+            threads=threads,
+            workers=workers,
+            scheduler=scheduler,
+            chunk_size=chunk_size,
+            progress=progress,
+        )
+    for note in run.summary["notes"]:
+        notice(f"Note: {note}")
+    if seed is not None:
+        notice("Note: Whoever guesses the seed knows every sender. Leave --seed out before you publish.")
+    if as_json:
+        print_json(run.summary)
+    else:
+        print_run(run, out)

@@ -1,0 +1,72 @@
+"""A run's summary, for a reader who is no specialist."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from mixlane.cli.terminal import print_rows, say
+from mixlane.report.words import bits, metres, share
+from mixlane.runs.folder import table_path
+from mixlane.runs.run import Run
+from mixlane.runs.tally import NO_COVER
+
+Rows = Iterator[tuple[str, str]]
+
+
+def _gain(summary: dict[str, Any], vehicles: pl.DataFrame) -> Rows:
+    if summary["scheme"] != "joint":
+        yield "Privacy", "this scheme guarantees no bits; the audit measures what it gives"
+        return
+    each = bits(summary["entropy_bits_per_message"])
+    yield "Privacy", f"{each} bits per message, {summary['entropy_bits']:,.1f} in all"
+    yield "", "(0 bits: its sender is certain; 0.5 bits: two cars cannot be told apart)"
+    least = vehicles.row(vehicles["bits_per_message"].arg_min() or 0, named=True)
+    yield "Least covered", f"vehicle {least['vehicle']}: {bits(least['bits_per_message'])} bits per message"
+    yield "No cover", f"{share(summary['no_cover_share'])} of vehicles"
+    for reason, count in summary["no_cover"].items():
+        yield "", f"{count:,}: {NO_COVER[reason]}"
+
+
+def _cost(summary: dict[str, Any], vehicles: pl.DataFrame) -> Rows:
+    if silenced := summary["messages_silenced"]:
+        yield "Silenced", f"{silenced:,} messages, {share(silenced / (silenced + summary['messages']))}"
+    budget, expected, realised = (
+        metres(summary[f"rms_{kind}"]) for kind in ("budget", "expected", "realised")
+    )
+    saturated = ", saturated" * summary["saturated"]
+    yield "Error (RMS)", f"{expected} expected, {realised} realised (budget {budget}{saturated})"
+    if summary["rms_realised"] > 0.0:
+        worst = vehicles.row(vehicles["rms_realised"].arg_max() or 0, named=True)
+        median = metres(summary["vehicle_rms_realised"]["median"])
+        yield (
+            "Worst off",
+            f"vehicle {worst['vehicle']}: {metres(worst['rms_realised'])} RMS (median {median})",
+        )
+        yield (
+            "Largest shift",
+            f"{metres(summary['max_shift_realised'])} (limit {metres(summary['max_shift'])})",
+        )
+
+
+def print_run(run: Run, out: Path, *, suggest_audit: bool = True) -> None:
+    summary, vehicles = run.summary, run.vehicles
+    groups = f", in groups of up to {summary['group_size']}" if summary["scheme"] == "joint" else ""
+    say(
+        f"{summary['messages']:,} messages from {len(vehicles):,} vehicles, scheme {summary['scheme']}{groups}."
+    )
+    say()
+    print_rows(
+        [
+            *_gain(summary, vehicles),
+            *_cost(summary, vehicles),
+            ("Publish only", str(table_path(out, "messages", summary["format"]))),
+            ("Keep secret", f"{out / 'private'} (true states and senders)"),
+        ]
+    )
+    say()
+    say("Bits measure doubt about who sent a message. They do not hide where cars are, or stop a tracker.")
+    if suggest_audit:
+        say(f"For tracking and the cost to safety, run: mixlane audit {shlex.quote(str(out))}")

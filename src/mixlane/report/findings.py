@@ -1,0 +1,89 @@
+"""What a comparison found, in plain words: the gain, what a tracker still achieves, and the cost."""
+
+from typing import Any
+
+from mixlane.report.words import Result, bits, measured_bits, metres, run_name, share
+from mixlane.schemes.settings import DISTORTING_SCHEMES, NOISE_SCHEMES
+
+_USUAL_M = 2.0
+_BITS = "entropy_bits_per_message_measured"
+
+
+def subject(results: list[Result]) -> Result:
+    """The run that the findings are about: ``joint`` if it was tried, at the budget nearest the usual one."""
+    return min(results, key=lambda r: (r["scheme"] != "joint", abs(r["rms_budget"] - _USUAL_M), -r[_BITS]))
+
+
+def _entropy(chosen: Result, rivals: list[Result]) -> str:
+    text = (
+        f"With {run_name(chosen)} of error, " if chosen["rms_budget"] else f"With {run_name(chosen)}, "
+    ) + (
+        f"an eavesdropper who knows every true position lacks {measured_bits(chosen)} bits per message about "
+        f"who sent it, and guesses {share(chosen['senders_guessed'])} of senders right."
+    )
+    if noise := [
+        r for r in rivals if r["scheme"] in NOISE_SCHEMES and r["rms_budget"] == chosen["rms_budget"]
+    ]:
+        best = max(noise, key=lambda result: result[_BITS])
+        text += (
+            f" The best independent noise of that size, {best['scheme']}, gives {measured_bits(best)} bits."
+        )
+    return text
+
+
+def _target(summary: dict[str, Any]) -> str:
+    needs = [
+        f"{r['scheme']} needs {'' if r['scheme'] == 'joint' else 'about '}{metres(r['rms_expected'])}"
+        + " or less" * bool(r["entropy_estimated_share"])
+        for r in summary["results"]
+        if r["scheme"] in DISTORTING_SCHEMES
+    ]
+    needs += [f"no error is enough for {scheme}" for scheme in summary["out_of_reach"]]
+    target = bits(summary["settings"]["target_bits"])
+    return f"To reach {target} bits per message, {'; '.join(needs) or 'none of these schemes will do'}."
+
+
+def _tracking(chosen: Result, rivals: list[Result]) -> str:
+    followed = "followed_end_to_end"
+    text = f"A tracker that sees only the messages follows {share(chosen[followed])} of vehicles from first to last"
+    text += "".join(
+        f", against {share(r[followed])} with no defence" for r in rivals if r["scheme"] == "none"
+    )
+    best = min([chosen, *rivals], key=lambda result: result[followed])
+    if best is chosen:
+        return text + "."
+    silence = f", but silences {share(best['silent_share'])} of messages" * (best["silent_share"] > 0)
+    return f"{text}. {run_name(best)} does better, with {share(best[followed])}{silence}."
+
+
+def _safety(chosen: Result, rivals: list[Result]) -> str:
+    false = "warnings_false_share"
+    missed = f"{share(chosen['warnings_missed_share'])} of due collision warnings are missed"
+    text = (
+        f"{share(chosen['within_1_5_m'])} of messages stay within 1.5 m of the truth, "
+        f"{missed if chosen['warnings_due'] else 'no collision warning was due'}, and vehicles in no danger get "
+        f"a false one {share(chosen[false])} of the time"
+    )
+    noise = [r for r in rivals if r["scheme"] in NOISE_SCHEMES and r["rms_budget"] == chosen["rms_budget"]]
+    if best := min(noise, key=lambda result: result[false], default=None):
+        text += f" ({share(best[false])} with {best['scheme']} noise)"
+    return text + "."
+
+
+def findings(summary: dict[str, Any]) -> dict[str, str]:
+    """Paragraphs by their titles. Rivals are the other schemes at no more error."""
+    results = summary["results"]
+    chosen = subject(results)
+    rivals = [
+        r for r in results if r["scheme"] != chosen["scheme"] and r["rms_budget"] <= chosen["rms_budget"]
+    ]
+    found = {}
+    if doubted := [run_name(result) for result in results if not result["consistent"]]:
+        found["Warning"] = f"The audit does not confirm the promise of: {', '.join(doubted)}."
+    if summary["settings"]["target_bits"] is not None:
+        found["The least error"] = _target(summary)
+    return found | {
+        "Who sent it": _entropy(chosen, rivals),
+        "Who can be followed": _tracking(chosen, rivals),
+        "The cost to safety": _safety(chosen, rivals),
+    }

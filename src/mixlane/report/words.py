@@ -1,0 +1,73 @@
+"""Figures as words and table cells, the same on the terminal and on the page."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from mixlane.schemes.settings import DISTORTING_SCHEMES
+
+Result = dict[str, Any]
+
+
+def share(value: float) -> str:
+    """A percentage that is 0% or 100% only if it is so exactly."""
+    if 0.0 < value < 0.001:
+        return "<0.1%"
+    return ">99.9%" if 0.999 < value < 1.0 else f"{value:.1%}".replace(".0%", "%")
+
+
+def bits(value: float) -> str:
+    return "0" if value < 1e-9 else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def metres(value: float) -> str:
+    return f"{value:.3g} m" if value < 999 else f"{value:,.0f} m"
+
+
+def run_name(result: Result) -> str:
+    at = f" at {metres(result['rms_budget'])}" if result["scheme"] in DISTORTING_SCHEMES else ""
+    return result["scheme"] + at
+
+
+def measured_bits(result: Result) -> str:
+    """Marked with ≥ where large clusters were estimated, since that estimate errs low."""
+    figure = bits(result["entropy_bits_per_message_measured"])
+    return f"≥{figure}" if result["entropy_estimated_share"] and figure[0] != "<" else figure
+
+
+def missed_warnings(result: Result) -> str:
+    return share(result["warnings_missed_share"]) if result["warnings_due"] else "none due"
+
+
+class Column(NamedTuple):
+    title: str
+    meaning: str
+    cell: Callable[[Result], str]
+
+
+def _share_of(key: str) -> Callable[[Result], str]:
+    return lambda result: share(result[key])
+
+
+COLUMNS = (
+    Column("Scheme", "With its error budget.", run_name),
+    Column("Bits", "Per message: what the all-knowing eavesdropper lacks about its sender.", measured_bits),
+    Column("Guessed", "Senders that this eavesdropper names correctly.", _share_of("senders_guessed")),
+    Column(
+        "Followed",
+        "Vehicles on whose place the strongest tracker has the same track at their first and last message.",
+        _share_of("followed_end_to_end"),
+    ),
+    Column(
+        "Traceable",
+        "Vehicles whose place one track holds without a break for over 90% of the trip.",
+        _share_of("traceability_by_place"),
+    ),
+    Column("Within 1.5 m", "Messages that lie this close to their sender.", _share_of("within_1_5_m")),
+    Column("Silent", "Messages that were not sent at all.", _share_of("silent_share")),
+    Column("Missed", "Collision warnings that were due and not given.", missed_warnings),
+    Column(
+        "False",
+        "Moments at which a vehicle in no danger got a collision warning.",
+        _share_of("warnings_false_share"),
+    ),
+)
