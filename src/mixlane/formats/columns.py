@@ -28,7 +28,7 @@ _NAMES = {
     "acceleration": "acceleration vehicleacceleration longitudinalacceleration lonacceleration accel",
 }
 ROLES = tuple(_NAMES)
-FRAME_NAMES = ("frame", "frameid", "framenumber", "frameno", "framenum", "frameindex")
+FRAME_NAMES = ("frame", "frameid", "framenumber", "frameno", "framenum", "frameindex", "step")
 MATH_HEADING_NAMES = ("psi", "yaw", "yawangle", "theta", "orientation")
 QUANTITY_OF = {
     role: quantity

@@ -74,7 +74,7 @@ def _whole_records(blocks: Iterator[str]) -> Iterator[str]:
     for block in blocks:
         text, held = held + block, ""
         cut = len(text)
-        open_quote = text.count('"') % 2
+        open_quote = text.count('"') % 2 if '"' in text else 0
         while open_quote and cut > max(len(text) - MAX_LINE, 0):
             start = text.rfind("\n", 0, cut - 1) + 1
             open_quote, cut = (open_quote + text.count('"', start, cut)) % 2, start

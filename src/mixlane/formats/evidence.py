@@ -54,6 +54,13 @@ class Motion:
         speed = np.abs(self.velocity)
         return float(np.quantile(speed[speed > 0], 0.9, method="lower")) if speed.any() else 0.0
 
+    @property
+    def erratic(self) -> bool:
+        """Whether steps tend to undo the one before, as noise does. Such motion says nothing about units."""
+        brisk = np.where(np.abs(self.velocity) >= self.top_pace / 3, self.velocity, 0)
+        turns = (brisk[1:] * np.conj(brisk[:-1]))[repeats(self.start, "vehicle")[1:]]
+        return bool(turns.any() and np.cos(np.angle(turns[turns != 0])).mean() < -0.2)
+
     def _stated_speed(self) -> Floats:
         start, end = (
             np.abs(vectors(rows, "v") if "vx" in rows else rows.get("speed", np.nan * rows["x"]))
@@ -102,24 +109,22 @@ class Motion:
 
 def looks_like_degrees(sample: Rows) -> bool | None:
     """Whether x and y, said to be metres, behave like degrees. None if they might be and nothing tells."""
-    placed = (sample["x"] != 0) | (sample["y"] != 0)
-    if not placed.any():
+    if not (sample["x"].any() and sample["y"].any()):
         return False
+    placed = (sample["x"] != 0) | (sample["y"] != 0)
     sample = {name: column[placed] for name, column in sample.items()}
     low, high = np.quantile([sample["x"], sample["y"]], [0.02, 0.98], axis=1, method="nearest")
     nearer, further = np.sort(np.maximum(-low, high))
-    values = np.concatenate((sample["x"], sample["y"]))
     if nearer > 90 or further > 360:
         return False
-    fine = np.abs(values - values.round(3)).max() > 1e-9
-    motion = Motion.of(sample)
-    if motion.pace:
+    fine = [np.abs(sample[axis] - sample[axis].round(3)).max() > 1e-9 for axis in "xy"]
+    motion, extent = Motion.of(sample), (high - low).max()
+    if motion.pace and not (motion.erratic and extent > 1):
         agrees = 0.5 < (motion.speed_ratio() or 0) < 2
-        return bool(motion.pace < _SLOWEST_IN_METRES and not agrees and (fine or motion.step < 10))
-    if not fine or further <= 1:
+        return bool(motion.pace < _SLOWEST_IN_METRES and not agrees and (any(fine) or motion.step < 10))
+    if not any(fine) or further <= 1 or motion.pace >= _SLOWEST_IN_METRES:
         return False
     # Without motion, the sign is that everything lies closer together than two cars can stand.
-    extent = (high - low).max()
-    if 0 < extent < 0.5:
+    if 1e-6 < extent < (0.5 if all(fine) else 0.05) and (low % 1).all():
         return True
     return None if extent < np.abs([low, high]).max() / 3 else False

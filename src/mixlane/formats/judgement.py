@@ -27,6 +27,8 @@ _MISTAKEN_UNITS = {
 }
 _PARKED = 0.08
 """Metres a second. Traffic that is never faster has probably been timed in milliseconds."""
+_WALKING = 1.2
+"""Metres a second. A unit under which traffic would never be faster is not the one that was meant."""
 
 
 class Judge:
@@ -117,7 +119,7 @@ class Judge:
                 "most positions lie outside the earth. If latitude and longitude are swapped, name them with "
                 "--columns lat=NAME,lon=NAME. Otherwise give --crs, or a unit: --units position=1e-7deg."
             )
-        meaning.zero_is_corrupt = math.hypot(*middle(self._sample)) > 100_000
+        meaning.zero_is_corrupt = min(map(abs, middle(self._sample))) > 50_000  # as on a national grid
 
     def _use_crs(self, crs: Crs) -> None:
         """x and y are in the units of the coordinate system, unless the user says otherwise."""
@@ -149,7 +151,7 @@ class Judge:
         self._check_time_unit(motion, ratio or 0.0)
         if ratio and not 0.75 < ratio < 1.33:
             cause = f"the stated speeds are {ratio:.3g} times those that the positions and times give"
-            if "speed" not in chosen and (remedy := self._unit_that_explains(ratio)):
+            if "speed" not in chosen and (remedy := self._unit_that_explains(motion, ratio)):
                 raise InputError(
                     f"{cause}. Give the right unit, probably --units {remedy}, or keep the speeds as they are "
                     f"with --units speed={units['speed'].name}."
@@ -157,7 +159,7 @@ class Judge:
             self.meaning.notes.append(f"{cause.capitalize()}. If that is not meant, see --units.")
         elif motion.pace > TOP_SPEED and not {"time", "position"} & chosen.keys():
             cause = f"the positions and times give speeds of about {motion.pace:,.0f} m/s"
-            if not self.meaning.roles & {"vx", "speed"}:
+            if not self.meaning.roles & {"vx", "speed"} and not motion.erratic:
                 raise InputError(
                     f"{cause}. Give their units, as in --units time=s,position=cm, "
                     "or check that --columns vehicle=NAME tells the vehicles apart."
@@ -178,7 +180,7 @@ class Judge:
                 f"--units time={current.name}."
             )
 
-    def _unit_that_explains(self, ratio: float) -> str | None:
+    def _unit_that_explains(self, motion: Motion, ratio: float) -> str | None:
         misses = {}
         for quantity, names in _MISTAKEN_UNITS.items():
             current = self.meaning.units[quantity]
@@ -186,12 +188,15 @@ class Judge:
                 continue
             for name in (_SI[quantity], *names):
                 change = unit(quantity, name).scale / current.scale
+                stated, moved = {"speed": (change, 1), "position": (1, change), "time": (1, 1 / change)}[
+                    quantity
+                ]
                 # Knots are too near a plain factor of two to be suspected of vx and vy.
-                if name != "kn" or "speed" in self.meaning.roles:
-                    misses[f"{quantity}={name}"] = abs(
-                        math.log(ratio * change ** (-1 if quantity == "position" else 1))
-                    )
-        return min(misses, key=misses.__getitem__) if min(misses.values()) < 0.07 else None
+                if motion.top_pace * moved > _WALKING and (name != "kn" or "speed" in self.meaning.roles):
+                    misses[f"{quantity}={name}"] = abs(math.log(ratio * stated / moved))
+        if motion.erratic or min(misses.values(), default=1) > 0.07:
+            return None
+        return min(misses, key=misses.__getitem__)
 
     def _settle_heading(self) -> None:
         """Take the convention and the unit under which headings point where the vehicles go."""

@@ -26,7 +26,6 @@ from mixlane.traffic.assembly import assemble
 from mixlane.traffic.grid import choose_grid
 from mixlane.traffic.spool import Spool
 from mixlane.traffic.table import Traffic
-from mixlane.traffic.tally import Tally
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,7 +136,7 @@ def read(
             inputs.append(one.thinned() if sources[1:] else one)
         with _naming(place_of(inputs[0].path) + (f" and {len(inputs) - 1} more" if inputs[1:] else "")):
             fixes = merge(inputs, options.origin, system)
-            grid = choose_grid(options.rate, fixes.sample, (rows["time"] for rows in fixes.blocks(Tally())))
+            grid = choose_grid(options.rate, fixes.sample, fixes.times)
             details: dict[str, Any] = {}
             traffic, tally = assemble(fixes, grid, options.max_gap, details, progress)
     details |= describe(inputs, tally, options.max_gap)

@@ -29,7 +29,7 @@ def _read_text(stream: BinaryIO, head: bytes, options: Options, remarks: Remarks
     text = text_blocks(stream, encoding, remarks)
     if not start and len(head) < _HEAD_BYTES:
         raise InputError("the file is empty. Give a file with trajectories.")
-    if re.match(r"<[?!\w:-]+(\s|>\s*<|/>)", start):
+    if re.match(r"<[?!\w:-]+(\s|>\s*(<|$)|/>)", start):
         return read_markup(text, remarks)
     if is_nmea(start.replace("\r", "\n")):
         return read_nmea(text, remarks)

@@ -10,6 +10,7 @@ import polars as pl
 from mixlane.errors import InputError
 from mixlane.formats.cells import HEAD_ROWS, Cells
 from mixlane.formats.columns import Column, Dialect
+from mixlane.formats.ids import Ids, as_text
 from mixlane.formats.options import Options
 from mixlane.formats.table import Remarks, Table
 from mixlane.formats.units import Unit
@@ -33,7 +34,7 @@ class Recording:
     """By quantity, as far as the user, the file or its format states them."""
     clock_only: bool
     names: pl.Series
-    """Sorted. An input without ids has one vehicle, whose name is empty."""
+    """Sorted. An input without ids has one vehicle, whose name means nothing."""
     rank: Floats
     """From the stored ``vehicle`` to its place in ``names``."""
     stored: list[Stored]
@@ -55,39 +56,9 @@ class Recording:
         return sample_tracks(lambda: self.blocks(np.arange(float(vehicles))), len(self), vehicles, self.span)
 
 
-class _Ids:
-    """Numbers vehicle ids in the order in which they turn up."""
-
-    def __init__(self) -> None:
-        self._categories = pl.Categories.random()
-        self._dtype = pl.Categorical(self._categories)
-        self._keep_alive = pl.Series(dtype=self._dtype)
-
-    def codes(self, ids: pl.Series) -> Floats:
-        """NaN where there is no id."""
-        if ids.dtype.is_integer() and not ids.has_nulls():
-            numbers = ids.to_numpy()
-            low, high = int(numbers.min()), int(numbers.max())
-            if high - low < 8 * len(ids) and high < 2**62:  # a table look-up is faster than hashing
-                offsets = numbers.astype(np.intp) - low
-                table = np.zeros(high - low + 1)
-                table[offsets] = 1
-                present = np.flatnonzero(table)
-                table[present] = self.codes(pl.Series(present + low).cast(pl.String))
-                return table[offsets]
-        if ids.dtype.is_float():
-            ids = ids.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-        return ids.cast(pl.String).cast(self._dtype).to_physical().cast(pl.Float64).to_numpy()
-
-    def names(self) -> tuple[pl.Series, Floats]:
-        """The ids in order without the spaces around them, and each code's place among them."""
-        ids = self._categories.to_series().str.strip_chars(" \t\r\n\0\xa0\u3000")
-        return ids.unique().sort(), ids.rank("dense").to_numpy() - 1.0
-
-
 def _numbered_if_reused(names: pl.Series, remarks: Remarks) -> pl.Series:
     """``70`` where that id is one car, and ``70#1``, ``70#2`` where it is several."""
-    ids = names.str.split(_SEAM).list.first().str.strip_chars().to_frame("id")
+    ids = names.str.split(_SEAM).list.first().to_frame("id")
     if reused := ids.filter(pl.col("id").is_duplicated()).n_unique():
         remarks.note(
             f"{reused:,} ids are each used by several cars, which were told apart by their other columns."
@@ -122,7 +93,7 @@ def _batches(table: Table, columns: dict[str, Column]) -> Iterator[dict[str, pl.
                     f"the column {columns[role].label!r} holds {series.dtype.base_type()} values. "
                     f"Name one with numbers or text, as in --columns {role}=NAME."
                 )
-            if series.dtype in (pl.Categorical, pl.Enum, pl.Null):
+            if series.dtype == pl.Null or (role != "vehicle" and series.dtype in (pl.Categorical, pl.Enum)):
                 cells[role] = series.cast(pl.String)
         if _empty(cells["time"]).any():
             filled = ~pl.select(pl.all_horizontal(*map(_empty, cells.values()))).to_series()
@@ -132,7 +103,9 @@ def _batches(table: Table, columns: dict[str, Column]) -> Iterator[dict[str, pl.
 
 
 def _empty(cells: pl.Series) -> pl.Series:
-    return (cells.str.strip_chars() == "").fill_null(True) if cells.dtype == pl.String else cells.is_null()
+    if cells.dtype in (pl.String, pl.Categorical):
+        return (cells.cast(pl.String).str.strip_chars() == "").fill_null(True)
+    return cells.is_null()
 
 
 def record(
@@ -153,20 +126,20 @@ def record(
     cells = Cells(top, wanted, table.header.dialect, options, remarks)
     head[0] = {role: series.slice(cells.unit_rows) for role, series in head[0].items()}
 
-    ids, stored, span = _Ids(), [], (np.inf, -np.inf)
+    ids, stored, span = Ids(), [], (np.inf, -np.inf)
     filled: set[str] = set()
     for batch in itertools.chain(head, batches):
         if not len(batch["time"]):
             continue
         rows, vehicle = cells.numbers(batch), batch.get("vehicle")
         if vehicle is None:
-            rows["vehicle"] = ids.codes(pl.Series([""])).repeat(len(batch["time"]))
+            rows["vehicle"] = ids.codes(pl.Series([0])).repeat(len(batch["time"]))
         else:
-            if vehicle.dtype == pl.String and (blank := _empty(vehicle)).any():
-                vehicle = vehicle.set(blank, None)
             if reuse:
                 marks = (pl.lit(pl.Series(cells.parse(role, batch))).cast(pl.String) for role in reuse)
-                vehicle = pl.select(pl.concat_str(pl.lit(vehicle), *marks, separator=_SEAM)).to_series()
+                vehicle = pl.select(
+                    pl.concat_str(pl.lit(as_text(vehicle)), *marks, separator=_SEAM)
+                ).to_series()
             rows["vehicle"] = ids.codes(vehicle)
         rows = _usable(rows, remarks)
         filled |= {role for role in rows.keys() - filled if not np.isnan(rows[role]).all()}

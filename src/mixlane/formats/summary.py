@@ -53,6 +53,7 @@ def _notes(inputs: Sequence[Input], tally: Tally, max_gap: float) -> list[str]:
         ),
         (tally.without_direction, "Fixes with a speed but no heading or motion, taken as standing"),
         (tally.accelerations_derived, "Blank accelerations, derived from the velocities"),
+        (tally.interpolated, "Messages at times with no fix of their own, interpolated (see --rate)"),
         (tally.gaps, f"Gaps of more than {max_gap:g} s (--max-gap), not interpolated"),
         (tally.jumps, f"Jumps faster than {TOP_SPEED:g} m/s, taken as teleports or reused ids"),
     ):

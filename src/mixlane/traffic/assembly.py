@@ -11,7 +11,7 @@ from mixlane.errors import InputError
 from mixlane.progress import Progress
 from mixlane.theory.compiled import Floats, Ints, kernel
 from mixlane.traffic.geo import Georeference
-from mixlane.traffic.grid import ROUNDING, Grid, usual_step
+from mixlane.traffic.grid import ROUNDING, Grid, UnevenGrid, usual_step
 from mixlane.traffic.resampling import resampled
 from mixlane.traffic.rows import MICROSECONDS, Rows, ahead, count, join, take
 from mixlane.traffic.sorting import Sorter
@@ -42,6 +42,9 @@ class Fixes:
     """Stretches of track, sorted by vehicle and time."""
     names: pl.Series
     geo: Georeference | None
+
+    def times(self) -> Iterator[Floats]:
+        return (rows["time"] for rows in self.blocks(Tally()))
 
     @property
     def mostly_smooth(self) -> bool:
@@ -126,6 +129,8 @@ def _by_scan_and_vehicle(starts: Ints, vehicle: Ints) -> Ints | slice:
 
 def _as_they_are(fixes: Fixes, grid: Grid, max_gap: float, tally: Tally) -> Iterator[Scans]:
     """One pass for input that :func:`_reworked` would not change. Raises _NeedsWork on any other."""
+    if isinstance(grid, UnevenGrid):
+        raise _NeedsWork
     last, smooth = np.full((len(fixes.names), 4), np.nan), fixes.mostly_smooth
     for rows in _whole_scans(fixes.blocks(tally)):
         time, vehicle = rows["time"], rows["vehicle"].astype(np.int32)
@@ -176,7 +181,7 @@ def _reworked(
         raise InputError(
             "most rows share their vehicle and time with a different row, so the ids are reused or the "
             "times are too coarse. Name other columns with --columns vehicle=NAME,time=NAME, or read each "
-            "file as one vehicle with --columns vehicle=."
+            "file as one vehicle with --columns vehicle=. Split a file that holds several recordings."
         )
     if not len(sorter):
         raise nothing_left(tally.left_out)

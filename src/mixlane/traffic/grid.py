@@ -1,6 +1,6 @@
 """The common times at which all vehicles are scanned."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,8 @@ TOP_RATE = 10.0
 """Scans a second: no vehicle sends CAMs more often."""
 ROUNDING = 2.0
 """Microseconds. Times that differ by no more were meant to be equal."""
+
+_Times = Callable[[], Iterable[Floats]]
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,19 @@ class Grid:
         return np.where(self.holds(time), self.time(self.nearest(time)), time)
 
 
+@dataclass(frozen=True, kw_only=True)
+class UnevenGrid(Grid):
+    """Scans at the input's own ``times``. ``period`` is only the usual step."""
+
+    times: Floats
+
+    def time(self, scan: Floats) -> Floats:
+        return self.times.take(scan.astype(np.intp), mode="clip")
+
+    def nearest(self, time: Floats) -> Floats:
+        return np.rint(np.interp(time, self.times, np.arange(len(self.times))))
+
+
 def usual_step(sample: Rows) -> float | None:
     """The median time from one fix of a vehicle to its next, in rows sorted by vehicle and time."""
     steps = np.diff(sample["time"])[repeats(sample, "vehicle")[1:]]
@@ -60,11 +75,8 @@ def _fitted(period: float, times: Floats) -> Grid:
     return Grid(period)
 
 
-def choose_grid(rate: float | None, sample: Rows, all_times: Iterable[Floats]) -> Grid:
-    """The grid at ``rate``, or else at the input's own rate. ``all_times`` is read only for slow input."""
+def _at_own_rate(sample: Rows, all_times: _Times) -> Grid:
     times = sample["time"]
-    if rate:
-        return _fitted(MICROSECONDS / rate, times)
     # If no vehicle is seen twice, as under fresh identifiers, the scans themselves show the rate.
     own_step = usual_step(sample)
     step = own_step or usual_step({"time": np.sort(times), "vehicle": np.zeros(len(times))})
@@ -75,6 +87,27 @@ def choose_grid(rate: float | None, sample: Rows, all_times: Iterable[Floats]) -
         step = MICROSECONDS / whole_rate
     grid = _fitted(step, times)
     # A fix between slow scans would be lost, so those must hold every one.
-    if all(grid.holds(part).all() for part in (all_times if step > MICROSECONDS else [times])):
+    if all(grid.holds(part).all() for part in (all_times() if step > MICROSECONDS else [times])):
         return grid
     return _fitted(MICROSECONDS / (whole_rate if own_step else TOP_RATE), times)
+
+
+def _at_own_times(sample: Rows, all_times: _Times) -> Grid | None:
+    """The input's own scans, if its vehicles share their times and those are never too close together."""
+    times, step = np.unique(sample["time"]), usual_step(sample)
+    scans_on = np.diff(np.searchsorted(times, sample["time"]))[repeats(sample, "vehicle")[1:]]
+    if not step or len(times) > 0.7 * len(sample["time"]) or (scans_on > 1).mean() > 0.1:
+        return None
+    for part in all_times():
+        times = np.union1d(times, part)
+        if np.diff(times).min() < MICROSECONDS / TOP_RATE - ROUNDING:
+            return None
+    return UnevenGrid(step, times=times)
+
+
+def choose_grid(rate: float | None, sample: Rows, all_times: _Times) -> Grid:
+    """The grid at ``rate``, or else the input's own. ``all_times`` is called only for slow or uneven input."""
+    if rate:
+        return _fitted(MICROSECONDS / rate, sample["time"])
+    grid = _at_own_rate(sample, all_times)
+    return grid if grid.holds(sample["time"]).all() else _at_own_times(sample, all_times) or grid

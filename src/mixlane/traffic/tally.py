@@ -20,7 +20,9 @@ def nothing_left(left_out: Counter[str]) -> InputError:
     reasons = "; ".join(f"{rows:,}: {reason}" for reason, rows in (+left_out).items())
     if not reasons:
         return InputError("there are no rows of data. Give a file with trajectories.")
-    remedy = "Raise --rate or --max-gap" if left_out[BETWEEN_SCANS] else "Give vehicles' times and positions"
+    remedy = "Give vehicles' ids, times and positions, or name their columns with --columns"
+    if left_out[BETWEEN_SCANS]:
+        remedy = "Raise --rate or --max-gap"
     return InputError(f"no row is usable ({reasons}). {remedy}.")
 
 
