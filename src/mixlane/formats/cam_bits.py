@@ -40,6 +40,19 @@ def _read_bits(data: Bytes, at: Ints, offset: int, width: int) -> Ints:
     return values
 
 
+@kernel
+def _write_bits(words: Ints, values: Ints, low: int, high: int, end: int) -> bool:
+    """Add a field that ends at bit ``end`` to each column of 64-bit words, unless a value is out of range."""
+    word, spare = (end - 1) >> 6, -end & 63
+    for row in range(len(values)):
+        if not low <= values[row] <= high:
+            return False
+        words[word, row] |= values[row] - low << spare
+        if word and spare:
+            words[word - 1, row] |= values[row] - low >> 64 - spare
+    return True
+
+
 class Cursor:
     """A reading position in each of many frames, in bits.
 
@@ -126,40 +139,36 @@ class Layout:
 
     def __init__(self, **fields: Field) -> None:
         self.fields = fields
-        self.offsets: dict[str, int] = {}
+        self._ends: dict[str, int] = {}
         self.bits = 0
         for name, field in fields.items():
-            self.offsets[name] = self.bits
             self.bits += field.width
+            self._ends[name] = self.bits
         self.size = (self.bits + 7) // 8
 
     def pack(self, values: Mapping[str, Ints], rows: int) -> Bytes:
         """A (rows, size) block of bytes. Fields left out get their default."""
         if unknown := values.keys() - self.fields.keys():
             raise ValueError(f"No such field: {', '.join(sorted(unknown))}")
-        words = np.zeros(((self.size + 7) // 8, rows), np.uint64)
+        words = np.zeros(((self.size + 7) // 8, rows), np.int64)
         defaults = 0
-        for name, field in self.fields.items():
-            end = self.offsets[name] + field.width
+        for name, (low, high, default) in self.fields.items():
+            end = self._ends[name]
             if name not in values:
-                defaults |= field.default - field.low << 64 * len(words) - end
+                defaults |= default - low << 64 * len(words) - end
                 continue
-            stored = (np.asarray(values[name], np.int64) - field.low).view(np.uint64)
-            if stored.max(initial=0) > field.high - field.low:
-                raise ValueError(f"{name} must be from {field.low} to {field.high}")
-            word, spare = (end - 1) // 64, -end % 64
-            words[word] |= stored << spare
-            if field.width + spare > 64:
-                words[word - 1] |= stored >> 64 - spare
-        words |= np.frombuffer(defaults.to_bytes(8 * len(words), "big"), ">u8")[:, None]
-        return words.T.astype(">u8", order="C").view(np.uint8)[:, : self.size]
+            column = np.ascontiguousarray(values[name], np.int64)
+            if column.shape != (rows,) or not _write_bits(words, column, low, high, end):
+                raise ValueError(f"{name} must be {rows:,} values from {low} to {high}")
+        words |= np.frombuffer(defaults.to_bytes(8 * len(words), "big"), ">i8")[:, None]
+        return words.T.astype(">i8", order="C").view(np.uint8)[:, : self.size]
 
     def take(self, cursor: Cursor, *names: str) -> dict[str, Ints]:
         """Read the named fields and move past all. A frame with one out of its range is damaged."""
         values = {}
         for name in names:
             field = self.fields[name]
-            values[name] = cursor.peek(field.width, self.offsets[name])
+            values[name] = cursor.peek(field.width, self._ends[name] - field.width)
             values[name] += field.low
             cursor.reject(values[name] > field.high, Skip.DAMAGED)
         cursor.skip(self.bits)

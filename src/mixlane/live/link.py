@@ -1,5 +1,6 @@
 """The messages that two paired vehicles exchange in every scan. Nothing here waits beyond its deadline."""
 
+import functools
 import select
 import ssl
 import struct
@@ -31,7 +32,9 @@ class Link:
     ) -> None:
         """``marked``: the two vehicles' CAMs travel from or to different addresses."""
         connection.setblocking(False)
-        self.randomness, self.listening, self.marked = randomness, listening, marked
+        self.listening, self.marked = listening, marked
+        self.draws = functools.lru_cache(1)(lambda scan: randomness.uniform("live", scan, 1, 2))
+        """The secret that both vehicles share in a scan."""
         self.broken: str | None = None
         self._connection = connection
         self._unread = b""

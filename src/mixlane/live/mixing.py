@@ -1,14 +1,15 @@
 """One vehicle's side of a step: what its budget allows, and the point that it sends."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mixlane.live.earth import State, wrapped
 from mixlane.live.terms import Terms
+from mixlane.theory.compiled import Floats
 from mixlane.theory.online import Pacer
 from mixlane.theory.pair import send_steps, step_cost, total_bits
-from mixlane.theory.randomness import Randomness
 
 _PHI = 0.5
 _HORIZON_S = 30.0
@@ -50,9 +51,14 @@ class Budget:
             pacer.steps = self._scans + self._horizon
             pacer.budget = self._per_scan * pacer.steps
         pull, nu = pacer.step(delta_sq, own.gap(other), self._max_shift)
-        if self._horizon and pacer.spent > self._per_scan * self._scans:
+        earned = self._per_scan * self._scans
+        if not self._horizon or pacer.spent <= earned:
+            return Plan(pull, min(nu, pull))
+        if own.gap(other) > self._max_shift or self.spent >= earned:
             return Plan()
-        return Plan(pull, min(nu, pull))
+        share = min((earned - self.spent) / delta_sq, 0.25)  # spend what has been earned: ν(1 − ν) = share
+        nu = 2.0 * share / (1.0 + math.sqrt(1.0 - 4.0 * share))
+        return Plan(nu, nu)
 
     def agree(self, own: State, other: State, offer: Plan, answer: Plan) -> Plan | None:
         """The lesser of two offers, which both budgets allow, or None if the partner's is absurd.
@@ -69,13 +75,10 @@ class Budget:
         self.spent += step_cost(2.0 * own.squared_error(other), *plan)
 
 
-def own_point(
-    own: State, other: State, plan: Plan, randomness: Randomness, scan: int, *, listening: bool
-) -> tuple[State, int]:
+def own_point(own: State, other: State, plan: Plan, draws: Floats, *, listening: bool) -> tuple[State, int]:
     """The point that this vehicle sends, and its slot. Both compute both points in the same way."""
     alice, bob = (own, other) if listening else (other, own)
     bob = bob._replace(lon=alice.lon + wrapped(bob.lon - alice.lon))
-    draws = randomness.uniform("live", scan, 1, 2)
     pull, nu = np.array([plan.pull]), np.array([plan.nu])
     points, alice_first = send_steps(np.array([alice]), np.array([bob]), pull, nu, _PHI, draws)
     slot = int(alice_first[0] != listening)

@@ -142,5 +142,6 @@ class RoadsideUnit:
         except OSError as error:
             os.ftruncate(self._file.fileno(), size)
             raise InputError(
-                f"{self._out}: {error.strerror} after {self.cams:,} CAMs, which are kept. Make room and start again."
+                f"{self._out}: {error.strerror} after {self.cams:,} CAMs, which are kept. "
+                "Make room and start again."
             ) from None

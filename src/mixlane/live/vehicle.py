@@ -21,7 +21,6 @@ from mixlane.live.network import Address, Radio
 from mixlane.live.pairing import Pairing
 from mixlane.live.terms import Scan, Terms, sleep_until
 from mixlane.live.timetable import Timetable
-from mixlane.theory.randomness import Randomness
 
 _STALE_S = 1.0
 """A vehicle that was itself held up for longer than this drops the CAMs that it missed."""
@@ -44,7 +43,7 @@ def warm_up(terms: Terms) -> None:
         budget.begin_scan()
         plan = budget.offer(here, there)
         budget.charge(here, there, plan)
-        point, slot = own_point(here, there, plan, Randomness.from_seed(None), 0, listening=True)
+        point, slot = own_point(here, there, plan, np.full((1, 2), 0.5), listening=True)
         _sending(Outcome.MIXED, point, slot, terms.scan(0)).bits = plan.bits
     gc.collect()
     gc.freeze()
@@ -82,6 +81,8 @@ class Vehicle:
                 scan = self._terms.scan(index)
                 self._follow_pairing()
                 self._radio.prepare()
+                if self._link:
+                    self._link.draws(index)  # now, while there is time
                 sleep_until(scan.time)
                 self._run_scan(scan, self._feed.state_at(trace_time))
                 index += 1
@@ -144,9 +145,7 @@ class Vehicle:
                 other, plan = agreed
                 # Charged even if this vehicle now falls back, since the partner may still send its point.
                 self._budget.charge(own, other, plan)
-                point, slot = own_point(
-                    own, other, plan, link.randomness, scan.index, listening=link.listening
-                )
+                point, slot = own_point(own, other, plan, link.draws(scan.index), listening=link.listening)
                 sending = _sending(Outcome.MIXED, point, slot, scan)
                 sending.nu, sending.bits = plan.nu, plan.bits
                 if time.time() <= scan.ready_by:
