@@ -24,6 +24,7 @@ from cam_tools import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import mixlane
 from mixlane import InputError
 from mixlane.formats.capture import is_capture
 
@@ -233,19 +234,50 @@ def test_an_impossible_length_is_refused_at_once():
         read(section("<") + struct.pack("<3I", 6, 0, 0))
 
 
-@pytest.mark.filterwarnings("error")
-@settings(max_examples=500)
-@given(damage=st.data())
-def test_damage_gives_valid_rows_or_a_clear_error(data, damage):
-    samples = [pcap([frame] * 2, link=link) for link, frame in (RADIO_FRAMES | UDP_FRAMES).values()]
-    samples += [section("<"), section(">"), *(path.read_bytes() for path in sorted(data.glob("cam/*.pcap")))]
-    content = bytearray(damage.draw(st.sampled_from(samples)))
-    random = np.random.default_rng(damage.draw(st.integers(0, 2**32)))
+SAMPLES = [pcap([frame] * 2, link=link) for link, frame in (RADIO_FRAMES | UDP_FRAMES).values()]
+SAMPLES += [section("<"), section(">")]
+
+
+def damaged(content, seed):
+    content, random = bytearray(content), np.random.default_rng(seed)
     for place in random.integers(4, len(content), random.integers(1, 12)):
         content[place] = random.choice([0, 0xFF, random.integers(256)])
+    return bytes(content[: random.choice([len(content), random.integers(len(content))])])
+
+
+def check_rows_or_error(content):
     with contextlib.suppress(InputError):
-        cams, skipped = read(bytes(content[: random.choice([len(content), random.integers(len(content))])]))
+        cams, skipped = read(content)
         assert all(count > 0 for count in skipped.values())
         for row in cams.iter_rows(named=True):
             assert np.isfinite(row["time"])
             assert abs(row["lat"] or 0) <= 90 and abs(row["lon"] or 0) <= 180 and (row["heading"] or 0) <= 360
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=400)
+@given(st.sampled_from(SAMPLES), st.integers(0, 2**32))
+def test_damage_gives_valid_rows_or_a_clear_error(sample, seed):
+    check_rows_or_error(damaged(sample, seed))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["signed", "radiotap"])
+def test_damage_to_real_captures(data, name):
+    for seed in range(50):
+        check_rows_or_error(damaged((data / f"cam/{name}.pcap").read_bytes(), seed))
+
+
+@pytest.mark.parametrize("use", [mixlane.read, mixlane.audit])
+def test_a_damaged_drive_is_used_or_refused_by_name(use, tmp_path):
+    times = NOON + np.arange(10) / 10
+    frames = [ethernet(packet(cam(delta_time=its_ms(time) % 65536))) for time in times]
+    used = 0
+    for seed in range(60):
+        (tmp_path / "in.pcap").write_bytes(damaged(pcap(frames, times), seed))
+        try:
+            use(tmp_path / "in.pcap")
+            used += 1
+        except InputError as error:
+            assert "in.pcap" in str(error)
+    assert 0 < used < 60

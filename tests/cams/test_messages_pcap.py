@@ -5,6 +5,7 @@ import polars as pl
 import pyproj
 import pytest
 from cam_tools import NOON, ethernet, its_ms, pcap, read, tshark
+from scipy import stats
 
 import mixlane
 from mixlane.formats.cam_time import to_its, to_unix
@@ -116,16 +117,47 @@ def test_a_record_depends_on_its_own_row_alone():
     assert encode(times, states, HERE, fresh) == b"".join(alone)
 
 
-def test_no_byte_says_more_about_the_sender_than_promised():
-    scans = 6000
-    alice, bob = (np.tile(state, (scans, 1)) for state in ([0.0, 0, 20, 0], [3.0, 3.5, 22, 1]))
-    pair = mixlane.obfuscate_pair(alice, bob, budget=scans * 9.0, seed=5)
-    data = encode(np.repeat(np.arange(scans) / 10, 2), pair.messages.reshape(-1, 4), HERE, noise(2 * scans))
-    records = np.frombuffer(data, np.uint8).reshape(scans, -1)
-    learn, test = slice(0, scans // 2), slice(scans // 2, None)
-    hits = []
-    for byte in records.T:
-        votes = np.bincount(byte[learn], 2.0 * pair.alice_first[learn] - 1, 256)
-        hits.append(np.mean((votes[byte[test]] > 0) == pair.alice_first[test]))
-    assert 0.2 < pair.nu[0] < 0.3
-    assert max(hits) == pytest.approx(1 - pair.nu[0], abs=0.025)
+def two_cars(scans):
+    """The same scene in every scan: two cars that stand 5 m apart."""
+    cars = {"alice": (0.0, 0.0), "bob": (3.0, 4.0)}
+    frames = [
+        pl.DataFrame({"time": np.arange(scans) / 10, "vehicle": name, "x": x, "y": y, "vx": 0.0, "vy": 0.0})
+        for name, (x, y) in cars.items()
+    ]
+    return mixlane.read(pl.concat(frames), origin=(48.0, 11.0))
+
+
+def information(values, secret):
+    """The mutual information in bits, less its expected excess in a finite sample (Miller-Madow)."""
+
+    def entropy(symbols):
+        counts = np.bincount(symbols)
+        shares = counts[counts > 0] / len(symbols)
+        return -shares @ np.log2(shares) + (len(shares) - 1) / (2 * len(symbols) * np.log(2))
+
+    return entropy(values) + entropy(secret) - entropy(2 * values.astype(int) + secret)
+
+
+def test_no_byte_says_more_about_the_sender_than_promised(tmp_path):
+    scans = 20_000
+    run = mixlane.obfuscate(two_cars(scans), rms=2, seed=5, out=tmp_path / "out", format="pcap")
+    data = (tmp_path / "out/public/messages.pcap").read_bytes()[len(FILE_HEADER) :]
+    records = np.frombuffer(data, np.uint8).reshape(scans, 2 * (16 + 99))
+    alice_first = (run.key["vehicle"][::2] == "alice").to_numpy()
+    allowed = 1 - run.summary["entropy_bits"] / scans
+    assert allowed == pytest.approx(1 - stats.entropy([0.2, 0.8], base=2), abs=0.01)
+    assert max(information(byte, alice_first) for byte in records.T) == pytest.approx(allowed, abs=0.015)
+
+    # Nor does any byte add to what the two points say, even where it is weaker than they are.
+    latitude = read(FILE_HEADER + data)[0]["lat"].to_numpy()
+    southern_first = latitude[::2] < latitude[1::2]
+    assert len(set(latitude)) == 2
+    for rows in (southern_first, ~southern_first):
+        assert max(information(byte[rows], alice_first[rows]) for byte in records.T) < 0.01
+
+
+def test_a_written_capture_reads_back_with_one_vehicle_per_station_id(tmp_path):
+    run = mixlane.obfuscate(two_cars(30), rms=2, seed=5, out=tmp_path / "out", format="pcap")
+    summary = mixlane.read(tmp_path / "out/public/messages.pcap").summary
+    assert summary["messages"] == summary["vehicles"] == run.summary["messages"] == 60
+    assert summary["left_out"] == {}
