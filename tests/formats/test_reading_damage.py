@@ -129,31 +129,18 @@ WHOLE = {
     "gzip": gzip.compress(TEXT.encode(), mtime=0),
     "Parquet": as_bytes(scene(6).write_parquet),
     "xlsx": as_bytes(scene(6).write_excel),
-    "OpenACC": b"Date,8,10\nTime,Speed1,E1,N1,Speed3,E3,N3\n0.1,10,0,0,9,5,5\n0.2,10,1,0,,,\n0.3,10,2,0,9,7,5\n",
+    "OpenACC": b"Date,8,10\nTime,Speed1,E1,N1,Speed3,E3,N3\n"
+    b"0.1,10,0,0,9,5,5\n0.2,10,1,0,,,\n0.3,10,2,0,9,7,5\n",
     "NGSIM": b"Vehicle_ID,Total_Frames,Global_Time,Local_X,Local_Y,v_Vel\n1,9,100,0,1,10\n1,9,200,0,2,10\n",
     "SUMO": b'<fcd-export><timestep time="0.0"><vehicle id="a" x="1" y="2" angle="90" speed="9"/></timestep>'
     b'<timestep time="0.1"><vehicle id="a" x="1.9" y="2" angle="90" speed="9"/></timestep></fcd-export>',
-    "GPX": b'<?xml version="1.0" encoding="UTF-8"?><gpx><trkpt lat="48.1" lon="11.5"><time>2024-03-17T09:30:00Z'
-    b'</time></trkpt><trkpt lat="48.1001" lon="11.5"><time>2024-03-17T09:30:01Z</time></trkpt></gpx>',
-    "NMEA": b"$GPRMC,120000,A,4807.038,N,01131.000,E,21.6,0.0,170324,,\n$GPGGA,120001,4807.044,N,01131.000,E,1,\n",
+    "GPX": b'<?xml version="1.0" encoding="UTF-8"?><gpx><trkpt lat="48.1" lon="11.5">'
+    b'<time>2024-03-17T09:30:00Z</time></trkpt><trkpt lat="48.1001" lon="11.5">'
+    b"<time>2024-03-17T09:30:01Z</time></trkpt></gpx>",
+    "NMEA": b"$GPRMC,120000,A,4807.038,N,01131.000,E,21.6,0.0,170324,,\n"
+    b"$GPGGA,120001,4807.044,N,01131.000,E,1,\n",
 }
-_SPLICES = [
-    b'"',
-    b",",
-    b";",
-    b"\n",
-    b"\0",
-    b"\xff",
-    b"-",
-    b"e308",
-    b"9" * 30,
-    b"nan",
-    b"<",
-    b"&",
-    b":",
-    b" ",
-    b".",
-]
+_SPLICES = [*(bytes([byte]) for byte in b'",;\n\0\xff-<&: .'), b"e308", b"9" * 30, b"nan"]
 
 
 def mutated(whole, dice):

@@ -16,7 +16,8 @@ MIDNIGHT = dt.datetime(2024, 3, 18, tzinfo=dt.UTC)
 
 def gpx(table):
     points = "".join(
-        f'<trkpt lat="{lat}" lon="{lon}"><time>{(MIDNIGHT + dt.timedelta(seconds=time)).isoformat()}</time></trkpt>'
+        f'<trkpt lat="{lat}" lon="{lon}">'
+        f"<time>{(MIDNIGHT + dt.timedelta(seconds=time)).isoformat()}</time></trkpt>"
         for time, _, lat, lon in table.rows()
     )
     return f'<gpx><wpt lat="1" lon="1"/><trk><trkseg>{points}</trkseg></trk></gpx>'

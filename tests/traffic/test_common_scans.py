@@ -117,6 +117,15 @@ def test_lone_fixes_under_fresh_ids_move_to_the_nearest_scan():
     assert_close(states(table), expected)
 
 
+def test_a_chance_repeat_among_fresh_ids_says_nothing_about_rate_or_units():
+    ids = [f"{n:03}" for n in range(180)]
+    ids[90] = ids[0]
+    table = scene(60).with_columns(vehicle=pl.Series(ids))
+    traffic = mixlane.read(table)
+    assert traffic.summary["rate_hz"] == 10
+    assert traffic.to_frame().equals(table.sort("time", "vehicle"))
+
+
 def rough_traffic(seed):
     """Cars on and off the grid, with holes, repeats, leaps and blanks."""
     dice, cars = np.random.default_rng(seed), []

@@ -42,7 +42,8 @@ def read_parquet(stream: BinaryIO) -> Table:
         if len(set(labels)) < len(labels):
             raise InputError("two columns have the same name. Rename one.")
         with _parquet_errors():
-            for batch in ahead(file.iter_batches(BLOCK_ROWS, columns=list(dict.fromkeys(names)))):
+            wanted = list(dict.fromkeys(names))
+            for batch in ahead(file.iter_batches(BLOCK_ROWS, columns=wanted, use_threads=False)):
                 batch.validate(full=True)
                 yield [pl.Series(batch[name]) for name in names]
 

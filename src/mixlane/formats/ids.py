@@ -19,9 +19,9 @@ class Ids:
     """Numbers vehicle ids in the order in which they turn up."""
 
     def __init__(self) -> None:
-        self._categories = pl.Categories.random()
-        self._dtype = pl.Categorical(self._categories)
-        self._keep_alive = pl.Series(dtype=self._dtype)
+        self._dtype = pl.Categorical(pl.Categories.random())
+        self._keep_alive = pl.Series(dtype=self._dtype)  # Polars forgets categories that no series uses
+        self._count = 0
 
     def codes(self, ids: pl.Series) -> Floats:
         """NaN where there is no id. Ids repeat, so each is looked up once where that can be arranged."""
@@ -40,9 +40,11 @@ class Ids:
         return self._looked_up(ids)
 
     def _looked_up(self, ids: pl.Series) -> Floats:
-        return as_text(ids).cast(self._dtype).to_physical().cast(pl.Float64).to_numpy()
+        codes = as_text(ids).cast(self._dtype).to_physical().cast(pl.Float64).to_numpy()
+        self._count = int(np.nanmax(codes + 1, initial=self._count))
+        return codes
 
     def names(self) -> tuple[pl.Series, Floats]:
         """The ids in order, and each code's place among them."""
-        ids = self._categories.to_series()
+        ids = pl.int_range(self._count, dtype=pl.UInt32, eager=True).cat.to(self._dtype).cast(pl.String)
         return ids.sort(), ids.rank("ordinal").to_numpy() - 1.0

@@ -153,8 +153,8 @@ class Judge:
             cause = f"the stated speeds are {ratio:.3g} times those that the positions and times give"
             if "speed" not in chosen and (remedy := self._unit_that_explains(motion, ratio)):
                 raise InputError(
-                    f"{cause}. Give the right unit, probably --units {remedy}, or keep the speeds as they are "
-                    f"with --units speed={units['speed'].name}."
+                    f"{cause}. Give the right unit, probably --units {remedy}, or keep the speeds as they "
+                    f"are with --units speed={units['speed'].name}."
                 )
             self.meaning.notes.append(f"{cause.capitalize()}. If that is not meant, see --units.")
         elif motion.pace > TOP_SPEED and not {"time", "position"} & chosen.keys():

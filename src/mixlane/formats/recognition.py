@@ -13,6 +13,7 @@ from mixlane.formats.frames import read_parquet
 from mixlane.formats.markup import read_markup
 from mixlane.formats.nmea import is_nmea, read_nmea
 from mixlane.formats.options import Options
+from mixlane.formats.pcap import is_capture
 from mixlane.formats.source import is_packed
 from mixlane.formats.table import Remarks, Table, frame_batches
 from mixlane.formats.text import find_encoding, text_blocks
@@ -46,8 +47,6 @@ def _read_text(stream: BinaryIO, head: bytes, options: Options, remarks: Remarks
 @contextlib.contextmanager
 def open_table(stream: BinaryIO, name: str, options: Options, remarks: Remarks) -> Iterator[Table]:
     """The table in a stream of :func:`open_input`. A reader's libraries load only if it is needed."""
-    from mixlane.formats.capture import is_capture, read_cams
-
     head = stream.read(_HEAD_BYTES)
     stream.seek(0)
     if head.startswith(b"PAR1") and is_packed(stream):
@@ -65,6 +64,8 @@ def open_table(stream: BinaryIO, name: str, options: Options, remarks: Remarks) 
             "this is an old or a locked Excel workbook. Save it as xlsx or CSV, with no password."
         )
     elif is_capture(head):
+        from mixlane.formats.capture import read_cams
+
         frames = (frame.select(_CAM_LABELS) for frame in read_cams(stream, name, remarks.skipped))
         yield Table("", Header(_CAM_LABELS, _CAPTURE), frame_batches(frames))
     else:

@@ -60,10 +60,16 @@ class UnevenGrid(Grid):
 
 
 def usual_step(sample: Rows) -> float | None:
-    """The median time from one fix of a vehicle to its next, in rows sorted by vehicle and time."""
+    """The median time from one fix of a vehicle to its next, in rows sorted by vehicle and time.
+
+    None if hardly any id comes again. Among a million random ones, some do by chance.
+    """
     steps = np.diff(sample["time"])[repeats(sample, "vehicle")[1:]]
-    steps = steps[steps > 0]
-    return float(np.quantile(steps, 0.5, method="lower")) if len(steps) else None
+    return _median_step(steps) if len(steps) > 0.05 * len(sample["time"]) else None
+
+
+def _median_step(steps: Floats) -> float | None:
+    return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else None
 
 
 def _fitted(period: float, times: Floats) -> Grid:
@@ -79,7 +85,7 @@ def _at_own_rate(sample: Rows, all_times: _Times) -> Grid:
     times = sample["time"]
     # If no vehicle is seen twice, as under fresh identifiers, the scans themselves show the rate.
     own_step = usual_step(sample)
-    step = own_step or usual_step({"time": np.sort(times), "vehicle": np.zeros(len(times))})
+    step = own_step or _median_step(np.diff(np.sort(times)))
     if not step or step <= MICROSECONDS / TOP_RATE:
         return _fitted(MICROSECONDS / TOP_RATE, times)
     whole_rate = max(round(MICROSECONDS / step), 1)
@@ -106,7 +112,7 @@ def _at_own_times(sample: Rows, all_times: _Times) -> Grid | None:
 
 
 def choose_grid(rate: float | None, sample: Rows, all_times: _Times) -> Grid:
-    """The grid at ``rate``, or else the input's own. ``all_times`` is called only for slow or uneven input."""
+    """The grid at ``rate``, or else the input's own. Only slow or uneven input needs ``all_times``."""
     if rate:
         return _fitted(MICROSECONDS / rate, sample["time"])
     grid = _at_own_rate(sample, all_times)
