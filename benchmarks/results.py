@@ -1,5 +1,6 @@
 """One measured figure beside its target."""
 
+import timeit
 from typing import NamedTuple
 
 
@@ -8,3 +9,7 @@ class Row(NamedTuple):
     measured: str
     target: str
     met: bool
+
+
+def best_time(work, repeats=3):
+    return min(timeit.repeat(work, number=1, repeat=repeats))

@@ -14,7 +14,7 @@ import sumo
 import mixlane
 
 ARM_M, WARM_UP_S, RECORDED_S = 120, 30, 75
-CARS_PER_SECOND = {"straight": 0.09, "right": 0.025, "left": 0.02}
+CARS_PER_SECOND = {"straight": 0.16, "right": 0.04, "left": 0.025}
 ARMS = {"n": (0, ARM_M), "e": (ARM_M, 0), "s": (0, -ARM_M), "w": (-ARM_M, 0)}
 
 

@@ -93,7 +93,7 @@ def read_batches(path: Path, types: dict[str, Any]) -> Iterator[pl.DataFrame]:
                     convert_options=csv.ConvertOptions(column_types=types),
                 )
                 schema = batches.schema
-            yield pl.DataFrame(schema.empty_table())
+            yield pl.DataFrame(pa.Table.from_batches([], schema))
             for batch in batches:
                 yield pl.DataFrame(batch)
     except (OSError, UnicodeError, pa.ArrowException, pl.exceptions.PolarsError) as error:

@@ -60,7 +60,7 @@ def charts(results: list[Result]) -> list[dict[str, Any]]:
             "title": {"text": title, "x": 0.02, "font": {"size": 15}},
             "xaxis": axis | {"title": {"text": "RMS error (m)"}, "rangemode": "normal"},
             "yaxis": axis | shares,
-            "legend": {"orientation": "h", "y": -0.24, "font": {"size": 11}},
+            "legend": {"orientation": "h", "yref": "container", "y": 0.01, "font": {"size": 11}},
             "margin": {"l": 50, "r": 16, "t": 44, "b": 40},
             "font": {"family": "system-ui, sans-serif", "color": "#222"},
         }

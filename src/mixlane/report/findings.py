@@ -53,7 +53,7 @@ def _tracking(chosen: Result, rivals: list[Result]) -> str:
     if best is chosen:
         return text + "."
     silence = f", but silences {share(best['silent_share'])} of messages" * (best["silent_share"] > 0)
-    return f"{text}. {run_name(best)} does better, with {share(best[followed])}{silence}."
+    return f"{text}. The scheme {run_name(best)} does better, with {share(best[followed])}{silence}."
 
 
 def _safety(chosen: Result, rivals: list[Result]) -> str:

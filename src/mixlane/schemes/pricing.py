@@ -167,5 +167,11 @@ def settle_price(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> Se
         return search.at(Tariff.flat(found.price))
     if not search.close_enough():
         search.bridge(found.price, found.overspending, (slack[0], max(slack[1], 1e-4)))
-    allowed = search.close_enough() or [r for r in search.tried.values() if search.strain(r) < 1.0 - 1e-12]
-    return max(allowed, key=lambda result: result.nats if goal.nats is None else -result.cost)
+
+    def merit(result: Settled) -> float:
+        """Using the budget up breaks ties, but is never worth a loss of entropy."""
+        if goal.nats is not None:
+            return -result.cost
+        return result.nats * (1.0 + 1e-5 * (search.strain(result) >= NEARLY_ALL))
+
+    return max((result for result in search.tried.values() if search.strain(result) < 1.0 - 1e-12), key=merit)

@@ -1,0 +1,105 @@
+import csv
+import json
+import shutil
+
+import polars as pl
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from scenes import drifting, read, standing
+
+import mixlane
+
+NAMES = [
+    "</script><script>alert(1)</script>",
+    "<img src=x onerror=alert(2)>",
+    "=1+1",
+    "@SUM(A1)",
+    "$data <!--",
+]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, cli):
+    """Eight cars in company, and five with awkward names far from any."""
+    folder = tmp_path_factory.mktemp("comparison")
+    loners = standing([(200.0 * (k + 1), 0) for k in range(5)], 60)
+    loners = loners.with_columns(vehicle=pl.Series(NAMES * 60))
+    pl.concat([drifting(0, 8, 60, side=20), loners]).write_csv(folder / "trace.csv")
+    printed = cli("compare", folder / "trace.csv", "--rms", "1,2", "-o", folder / "out", "--json").stdout
+    assert json.loads(printed) == json.loads((folder / "out/summary.json").read_text())
+    return folder / "out"
+
+
+def test_the_table_has_every_scheme_and_budget(folder):
+    table = pl.read_csv(folder / "comparison.csv")
+    assert table["scheme"].n_unique() == 8
+    assert table.filter(scheme="joint")["rms_budget"].to_list() == [1.0, 2.0]
+    assert len(table) == 12
+    assert table["consistent"].all()
+
+
+def test_it_is_filed_as_private(folder):
+    assert [path.name for path in folder.rglob("*.html")] == ["report.html"]
+    for path in (folder / "private", *(folder / "private").iterdir()):
+        assert path.stat().st_mode & 0o077 == 0
+
+
+def test_names_stay_text_in_spreadsheets(folder):
+    with (folder / "private/vehicles.csv").open(newline="") as file:
+        names = {row["vehicle"] for row in csv.DictReader(file)}
+    assert {"'=1+1", "'@SUM(A1)", NAMES[0]} <= names
+
+
+def test_the_page_works_offline_in_a_browser(folder):
+    browser_path = (
+        shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    )
+    if not browser_path:
+        pytest.skip("Chromium is not installed")
+    trouble, requests, address = [], [], (folder / "private/report.html").as_uri()
+    with sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=browser_path).new_page()
+        page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+        page.on("pageerror", lambda error: trouble.append(error))
+        page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(address)
+
+        def picture():
+            return page.evaluate("document.getElementById('map').toDataURL()")
+
+        expect(page.locator(".private")).to_contain_text("Do not publish")
+        expect(page.locator(".findings")).to_contain_text("joint at 2 m")
+        expect(page.locator("#charts .scatterlayer .trace")).to_have_count(4 * 8)
+        assert set(NAMES) <= set(page.locator("#cover td").all_text_contents())
+        assert set(NAMES) <= set(page.locator("#follow option").all_text_contents())
+
+        clock, before = page.inner_text("#clock"), picture()
+        page.click("#play")
+        expect(page.locator("#clock")).not_to_have_text(clock)
+        page.click("#play")
+        clock, paused = page.inner_text("#clock"), picture()
+        page.wait_for_timeout(300)
+        assert page.inner_text("#clock") == clock
+        page.select_option("#run", label="none")
+        assert len({before, paused, picture()}) == 3
+    assert trouble == []
+    assert requests == [address]
+
+
+def test_target_bits_gives_each_scheme_its_least_error():
+    traffic = read(standing([(0, 0), (10, 0)], 2000))
+    # By hand: ν = 0.1 yields 0.469 bits per scan, and costs 18 m² over its two messages.
+    summary = mixlane.compare(traffic, target_bits=0.4689956 / 2, schemes=["joint", "gaussian"], seed=1)
+    joint, gaussian = summary["results"]
+    assert joint["rms_expected"] == pytest.approx(3.0, rel=1e-5)
+    assert gaussian["rms_expected"] > 8.0
+    assert gaussian["entropy_bits_per_message_measured"] == pytest.approx(0.2345, rel=0.02)
+    assert "joint needs 3 m" in summary["findings"]["The least error"]
+
+
+def test_a_target_out_of_reach_is_said():
+    traffic = read(standing([(0, 0), (10, 0)], 200))
+    summary = mixlane.compare(traffic, target_bits=0.9, schemes=["joint", "gaussian", "none"], seed=1)
+    assert list(summary["out_of_reach"]) == ["joint", "gaussian"]
+    assert "no error is enough for joint" in summary["findings"]["The least error"]
