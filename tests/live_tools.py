@@ -81,8 +81,10 @@ class Listener:
         scans = log(path)
         until(lambda: set(scans["station"]) <= set(self._cams()["station"]), 20)
         assert set(scans["time"].diff().drop_nulls().round(3)) == {0.1}
-        assert scans.filter(pl.col("outcome") != "mixed")["bits"].sum() == 0
-        true = scans.filter(~pl.col("outcome").is_in(["mixed", "unconfirmed"])).join(self._cams(), "station")
+        assert scans.filter(pl.col("outcome") != "mixed")["bits"].max() == 0
+        true = scans.filter(~pl.col("outcome").is_in(["mixed", "one_sided", "mistimed"])).join(
+            self._cams(), "station"
+        )
         for axis in ("lat", "lon"):
             assert (true[axis] - true[f"true_{axis}"]).abs().max() < 1e-7
         return scans

@@ -13,7 +13,7 @@ import pytest
 from live_tools import DEADLINE_MS, FLAGS, LOOPBACK, RMS, Authority, await_outcome, log, trip, until
 
 from mixlane.live.credentials import tls_context
-from mixlane.live.link import Kind
+from mixlane.live.link import Kind, Report
 from mixlane.live.pairing import RefusalError, meet
 from mixlane.live.terms import Terms
 from mixlane.live.timetable import Timetable
@@ -118,7 +118,7 @@ def test_an_absurd_partner_costs_no_cam_and_earns_no_bit(parked, folders, listen
     context, route = tls_context(folders["friend"], listening=False), f"{LOOPBACK}:{listener.port}"
     scans = itertools.count()
 
-    def act(link, outcome, state=BESIDE, plan=(0.5, 0.5), done=1.0):
+    def act(link, outcome, state=BESIDE, plan=(0.5, 0.5), done=Report.KEPT):
         """Say the same ahead of each scan, until the vehicle has ended one of them with ``outcome``."""
         times = []
 
@@ -141,8 +141,10 @@ def test_an_absurd_partner_costs_no_cam_and_earns_no_bit(parked, folders, listen
     act(link, "absurd", state=(48, 11, 1e9, 0))
     act(link, "absurd", plan=(0.1, 0.4))
     act(link, "apart", state=(-48, -169, 0, 0))
-    act(link, "unconfirmed", done=0.0)  # only the partner fell back
-    assert log(path)["bits"].sum() == 0
+    act(link, "one_sided", done=Report.FELL_BACK)
+    assert set(log(path).filter(pl.col("outcome") != "mistimed")["bits"]) == {0}
+    act(link, "mistimed", done=Report.MISSED)
+    assert log(path)["bits"].sum() < 0
     link.send(99, 0)
     vehicle.await_notice("Lost the partner: it sent nonsense")
     link.close("")

@@ -19,6 +19,7 @@ from mixlane.cli.app import app
 from mixlane.live.credentials import make_credentials
 from mixlane.live.earth import State
 from mixlane.live.feeds import Lines
+from mixlane.live.ledger import Ledger, Outcome, Sending
 from mixlane.live.mixing import Budget, Plan, own_point
 from mixlane.live.terms import Terms
 from mixlane.live.timetable import Timetable
@@ -67,6 +68,14 @@ def test_no_answer_of_the_partner_breaks_the_budget_or_the_shift_limit(steps, rm
         assert budget.spent <= 2 * rms**2 * (len(steps) if known_length else scans) * (1 + 1e-9)
 
 
+def test_no_bit_is_counted_when_timing_names_the_sender():
+    """A vehicle that keeps only the second slot is the second sender in every punctual scan."""
+    ledger = Ledger(Terms(2, 25, 10, 5, Profile.typical()), [].append, None)
+    for scan, outcome in enumerate([Outcome.MIXED, Outcome.MISTIMED] * 5 + [Outcome.MISTIMED]):
+        ledger.enter(scan / 10, HERE, Sending(outcome, HERE, scan % 2, 0, b"", nu=0.5, bits=1.0))
+    assert ledger.summary(0.0)["entropy_bits"] == 0
+
+
 def test_a_stream_spends_its_budget_evenly():
     budget, other = Budget(Terms(2, 25, 10, 5, Profile.typical()), None), HERE.after(5)
     for _ in range(20):
@@ -98,7 +107,8 @@ def lines(text, notices):
 
 def test_stdin_skips_bad_lines_and_bridges_short_gaps():
     notices = []
-    text = b"\xef\xbb\xbfTime;Lat;Lon;Speed;Heading\r\n0;48;11;10;90\r\n\r\n\xff\n0;48;11;9;90\n1;nan;11;1;1\n2;48;12;0;0"
+    text = b"\xef\xbb\xbfTime;Lat;Lon;Speed;Heading\r\n0;48;11;10;90\r\n\r\n"
+    text += b"\xff\n0;48;11;9;90\n1;nan;11;1;1\n2;48;12;0;0"
     feed, states = lines(text, notices)
     assert states[5] == pytest.approx(State(48, 11, 10, 0).after(0.5))
     assert [state is not None for state in states] == [True] * 11 + [False] * 9 + [True] + [False] * 4

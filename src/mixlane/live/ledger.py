@@ -20,14 +20,22 @@ _NOTICE_EVERY_S = 5.0
 
 
 class Outcome(Enum):
-    """How a scan ended. The names, in lower case, are stored. Only MIXED counts any bits."""
+    """How a scan ended. The names, in lower case, are stored."""
 
     MIXED = "mixed with the partner"
     APART = "too far from the partner for the budget or the shift limit"
     ALONE = "no partner"
     LATE = "the exchange missed the deadline"
     ABSURD = "the partner's state or offer was impossible"
-    UNCONFIRMED = "a point was sent, but one of the two fell back or missed its slot"
+    ONE_SIDED = "a point was sent, but the partner fell back"
+    MISTIMED = "a CAM missed its moment, or the partner gave no word"
+
+
+# Who misses which moments can depend on the vehicle, so the timing of the punctual scans can tell as well.
+# If the two ways to share the slots miss with chances q and q', a share of at least 1 − q − q' of the scans
+# is punctual either way and keeps its bits. That is the punctual scans less the mistimed ones.
+_WEIGHT = {Outcome.MIXED: 1.0, Outcome.MISTIMED: -1.0}
+_CONSEQUENCE = {Outcome.ONE_SIDED: "Counting zero bits", Outcome.MISTIMED: "Deducting this scan's bits"}
 
 
 @dataclass
@@ -69,14 +77,14 @@ class Ledger:
             self.notice(MARKED, time)
 
     def enter(self, time: float, true: State, sent: Sending) -> None:
-        bits, shift = sent.bits if sent.outcome is Outcome.MIXED else 0.0, true.gap(sent.point)
+        bits, shift = sent.bits * _WEIGHT.get(sent.outcome, 0.0), true.gap(sent.point)
         self._outcomes[sent.outcome] += 1
         self._bits += bits
         self._squared_error += true.squared_error(sent.point)
         self._shift = max(self._shift, shift)
         if sent.outcome is not Outcome.MIXED:
-            what = "Counting" if sent.outcome is Outcome.UNCONFIRMED else "Sending the true state, for"
-            self.notice(f"{what} zero bits: {sent.outcome.value}.", time)
+            what = _CONSEQUENCE.get(sent.outcome, "Sending the true state, for zero bits")
+            self.notice(f"{what}: {sent.outcome.value}.", time)
         row = f"{time:.3f}", sent.station, sent.outcome.name.lower(), sent.nu, bits, *true, shift
         self._write(",".join(map(str, row)))
 
@@ -91,15 +99,15 @@ class Ledger:
 
     def summary(self, spent: float) -> dict[str, Any]:
         """``spent`` and the bits are the pair's, so half of each falls on this vehicle's messages."""
-        messages = self._outcomes.total()
+        messages, bits = self._outcomes.total(), max(self._bits, 0.0)
         return {
             "format_version": FORMAT_VERSION,
             "messages": messages,
             "unsent": self.unsent,
             "pairings": self._pairings,
             "scans": {outcome.name.lower(): self._outcomes[outcome] for outcome in Outcome},
-            "entropy_bits": self._bits,
-            "entropy_bits_per_message": self._bits / max(2 * messages, 1),
+            "entropy_bits": bits,
+            "entropy_bits_per_message": bits / max(2 * messages, 1),
             "address_marks_sender": self._marked,
             "rms_budget": self._terms.rms,
             "rms_expected": math.sqrt(spent / max(2 * messages, 1)),

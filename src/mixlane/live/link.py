@@ -21,7 +21,15 @@ class Kind(IntEnum):
     PLAN = 2
     """The pull and ν that the sender's budget allows."""
     DONE = 3
-    """1 if the sender's CAM held the agreed point and kept its slot, else 0. Also the sign of life."""
+    """The sender's Report on its CAM. Also the sign of life."""
+
+
+class Report(IntEnum):
+    FELL_BACK = 0
+    KEPT = 1
+    """It sent the agreed point at its moment."""
+    MISSED = 2
+    """It meant to, and missed the moment."""
 
 
 class Link:

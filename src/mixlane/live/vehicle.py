@@ -15,7 +15,7 @@ from mixlane.formats.messages_pcap import NOISE_BYTES, packets
 from mixlane.live.earth import State
 from mixlane.live.feeds import Feed
 from mixlane.live.ledger import Ledger, Outcome, Sending
-from mixlane.live.link import Kind, Link
+from mixlane.live.link import Kind, Link, Report
 from mixlane.live.mixing import Budget, Plan, own_point
 from mixlane.live.network import Address, Radio
 from mixlane.live.pairing import Pairing
@@ -118,7 +118,7 @@ class Vehicle:
             self._ledger.notice("This vehicle was held up, and drops the CAMs that are stale.", time.time())
             return
         if own is None:
-            self._confirm(scan, False)
+            self._confirm(scan, Report.FELL_BACK)
             return
         self._budget.begin_scan()
         sending = self._prepare(scan, own)
@@ -127,11 +127,12 @@ class Vehicle:
         except OSError as error:
             self._ledger.unsent += 1
             self._ledger.notice(f"Cannot send to the roadside unit ({error.strerror}).", scan.time)
-            self._confirm(scan, False)
+            self._confirm(scan, Report.MISSED)
             return
-        mixed = sending.outcome is Outcome.MIXED
-        if not self._confirm(scan, mixed and punctual) and mixed:
-            sending.outcome = Outcome.UNCONFIRMED
+        if sending.outcome is Outcome.MIXED:
+            sending.outcome = self._confirm(scan, Report.KEPT if punctual else Report.MISSED)
+        else:
+            self._confirm(scan, Report.FELL_BACK)
         self._ledger.enter(scan.time, own, sending)
 
     def _prepare(self, scan: Scan, own: State) -> Sending:
@@ -171,12 +172,14 @@ class Vehicle:
             return Outcome.ABSURD
         return (other, plan) if plan.nu else Outcome.APART
 
-    def _confirm(self, scan: Scan, done: bool) -> bool:
-        """Whether both did as agreed. The word goes out after both slots, so its timing shows no order."""
+    def _confirm(self, scan: Scan, own: Report) -> Outcome:
+        """How an agreed scan ended. The report goes out after both slots, so its timing shows no order."""
         if not self._link:
-            return False
+            return Outcome.ALONE
         sleep_until(scan.slots_end)
-        self._link.send(Kind.DONE, scan.index, float(done))
-        until = scan.time + _CONFIRM_WITHIN / self._terms.rate if done else 0.0
-        answer = self._link.receive(Kind.DONE, scan.index, until)
-        return done and answer is not None and answer[0] == 1.0
+        self._link.send(Kind.DONE, scan.index, own)
+        until = 0.0 if own is Report.FELL_BACK else scan.time + _CONFIRM_WITHIN / self._terms.rate
+        theirs = (self._link.receive(Kind.DONE, scan.index, until) or [Report.MISSED])[0]
+        if theirs == Report.FELL_BACK:
+            return Outcome.ONE_SIDED
+        return Outcome.MIXED if own == theirs == Report.KEPT else Outcome.MISTIMED
