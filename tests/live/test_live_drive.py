@@ -11,9 +11,11 @@ import pytest
 from cam_tools import tshark
 from live_tools import DEADLINE_MS, FLAGS, log, trip, until
 from scipy import stats
+from typer.testing import CliRunner
 
 import mixlane
 from mixlane.cli import live
+from mixlane.cli.app import app
 from mixlane.files import whole_folder
 from mixlane.live import demo
 from mixlane.live.bench import open_bench
@@ -91,15 +93,15 @@ def started(monkeypatch):
     return processes
 
 
-def test_the_demo_replaces_its_result_and_leaves_nothing_running(tmp_path, monkeypatch, capsys, started):
+def test_the_demo_replaces_its_result_and_leaves_nothing_running(tmp_path, monkeypatch, started):
     out = tmp_path / "out"
     with whole_folder(out) as draft:
         (draft / "earlier").touch()
     monkeypatch.setattr(live, "_DEMO_SECONDS", 2)
-    live.live_demo(out)
+    result = CliRunner().invoke(app, ["demo", "--live", "--force", "-o", str(out)], catch_exceptions=False)
     assert [process.returncode for process in started] == [0, 0, 0]
-    assert f"heard {len(demo.heard(out))} CAMs" in capsys.readouterr().out
-    assert sorted(path.name for path in out.iterdir()) == [".mixlane", "private", "public"]
+    assert f"heard {len(demo.heard(out))} CAMs" in result.stdout
+    assert not (out / "earlier").exists()
     assert [path.name for path in (out / "public").iterdir()] == ["capture.pcap"]
     assert not list(tmp_path.rglob("*.pem"))
 

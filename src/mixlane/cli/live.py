@@ -213,17 +213,13 @@ def _print_drive(result: dict[str, Any]) -> None:
 
 
 def live_demo(out: Path) -> None:
-    """Run a roadside unit and two vehicles for a short drive. ``out`` replaces an earlier result."""
+    """Run a roadside unit and two vehicles for a short drive, into the demo's fresh folder ``out``."""
     from mixlane.auditing.capture import audit_capture
-    from mixlane.files import whole_folder
     from mixlane.live import demo
 
-    with whole_folder(out, force=True) as draft:
-        notice(
-            f"Starting a roadside unit and two vehicles for {_DEMO_SECONDS} s (the first run also compiles)."
-        )
-        flags = ["--rms", _DEMO_RMS, "--deadline", _DEMO_DEADLINE_MS]
-        results = demo.run_drive(draft, demo.overtaking(_DEMO_SECONDS), flags)
+    notice(f"Starting a roadside unit and two vehicles for {_DEMO_SECONDS} s (the first run also compiles).")
+    flags = ["--rms", _DEMO_RMS, "--deadline", _DEMO_DEADLINE_MS]
+    results = demo.run_drive(out, demo.overtaking(_DEMO_SECONDS), flags)
     say(f"Alice overtook Bob, and the roadside unit heard {results['rsu']['cams']:,} CAMs. Alice's account:")
     _print_drive(results["alice"])
     promised, achieved = demo.eavesdrop(demo.heard(out))
@@ -236,4 +232,3 @@ def live_demo(out: Path) -> None:
         )
     say("\nThe audit of the capture:")
     print_capture_audit(audit_capture(out / demo.CAPTURE))
-    say(f"\nOpen {out / demo.CAPTURE} in Wireshark. {out / 'private'} holds the true states and senders.")
