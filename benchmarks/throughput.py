@@ -1,4 +1,4 @@
-"""The whole `mixlane obfuscate` process, Parquet to Parquet, against Polars reading the file and writing it twice."""
+"""The whole `mixlane obfuscate` process, against Polars reading the same file and writing it twice."""
 
 import json
 import os
@@ -20,7 +20,7 @@ POLARS = (
 
 
 def write_traffic(path, vehicles, scans):
-    """A full four-lane motorway: a car every 20 m of lane, each lane at its own speed, with stop-and-go waves."""
+    """A full four-lane motorway: a car every 20 m, each lane at its own speed, with stop-and-go waves."""
     random, index = np.random.default_rng(0), np.arange(vehicles)
     lane = index % LANES
     start, speed = index // LANES * 20 + random.uniform(-4, 4, vehicles), 10.0 + 1.5 * lane

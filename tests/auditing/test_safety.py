@@ -33,7 +33,7 @@ def test_errors_and_warnings_agree_with_brute_force():
 
 
 def test_a_silent_car_causes_missed_warnings():
-    """One car drives at 10 m/s towards another that stands 50.5 m ahead: 2 m short of it is 3 s away at 1.85 s."""
+    """A car at 10 m/s nears one that stands 50.5 m ahead. From 1.85 s on, a warning is due to both."""
     places = [[(step, 0), (50.5, 0)] for step in range(40)]
     result = mixlane.audit(mixlane.obfuscate(read(frame(places)), scheme="slow"))
     assert (result["warnings_due"], result["warnings_missed"], result["warnings_false"]) == (42, 21, 0)

@@ -10,6 +10,7 @@ import pytest
 from scenes import JUNCTION, read
 
 import mixlane
+from mixlane.schemes import pricing
 
 
 @pytest.fixture(scope="module")
@@ -73,3 +74,28 @@ def test_a_worker_killed_mid_run_changes_no_byte(traffic, tmp_path):
         got = written(traffic, tmp_path / "b", scheduler=address, chunk_size=1000, progress=kill_half_way)
         assert victim.wait(timeout=10) == -9
     assert got == expected
+
+
+@pytest.mark.parametrize("goal", [{"rms": 2.0}, {"target_bits": 0.2}], ids=str)
+def test_a_price_guessed_from_a_sample_is_checked(traffic, goal, monkeypatch, tmp_path):
+    """A sample this small misjudges the price at some sizes, and the run must then start again."""
+    monkeypatch.setattr(pricing, "_NEAR_MISS", 0.2)
+    attempts = []
+
+    def count(stage, done, total):
+        attempts[-1] += stage == "Obfuscating" and done == 0
+
+    for rows in (100, 250, 500, 1500, 12_000):
+        monkeypatch.setattr(pricing, "_SAMPLE_ROWS", rows)
+        attempts.append(0)
+        run = mixlane.obfuscate(
+            traffic, **goal, group_size=2, out=tmp_path / "out", force=True, progress=count
+        )
+        used = (
+            run.summary["rms_expected"] ** 2 / 4
+            if "rms" in goal
+            else 0.2 / run.summary["entropy_bits_per_message"]
+        )
+        assert 0.999 <= used <= 1
+        assert len(run.messages) == len(traffic)
+    assert set(attempts) == {1, 2}

@@ -102,7 +102,7 @@ class Eavesdropper:
             first, pairs = self._replay.alice_first
             if abs(first - phi * pairs) > _ALARM * math.sqrt(pairs * phi * (1.0 - phi)) + 5.0:
                 return [
-                    f"The first vehicle of a pair arrives first {first / pairs:.1%} of the time, not {phi:.1%}."
+                    f"A pair's first vehicle arrives first {first / pairs:.1%} of the time, not {phi:.1%}."
                 ]
         elif self._order.failed:
             return ["The order of the messages within a scan is not random, so it can name the senders."]

@@ -108,8 +108,8 @@ def read_evidence(run: Run) -> Iterator[Evidence]:
         yield evidence
     if messages.time_after(0) < np.inf or not messages.taken == key.taken == run.summary["messages"]:
         raise InputError(
-            f"{messages.place} and {key.place} do not both have the {run.summary['messages']:,} rows that the "
-            f"summary counts. {_REMEDY}"
+            f"{messages.place} and {key.place} do not both have the {run.summary['messages']:,} rows that "
+            f"the summary counts. {_REMEDY}"
         )
 
 

@@ -75,7 +75,7 @@ def _infer(table: _Table, true: Floats, sent: Floats, rows: Ints, scale: float, 
 
 @kernel
 def _guessed(chances: Floats, size: int, k: int) -> float:
-    """The chance that the likeliest message for vehicle k, with ties drawn by lot, is the one that it sent."""
+    """The chance that the likeliest message for vehicle k, with ties drawn by lot, is the one it sent."""
     top, ties = 0.0, 0
     for j in range(size):
         top = max(top, chances[k, j] * (1.0 - 1e-9))

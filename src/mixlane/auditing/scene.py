@@ -34,7 +34,8 @@ class Scene:
             rows.append(one.first_row + near)
             parts.append((one.row_time[near], one.vehicle[near], one.state[near]))
         self._rows = np.concatenate(rows)
-        self.truth = Scans.from_rows(*map(np.concatenate, zip(*parts, strict=True)))
+        time, vehicle, state = map(np.concatenate, zip(*parts, strict=True))
+        self.truth = Scans.from_rows(time, vehicle, state)
         self.names = trace.names
         self.shifts: list[Floats] = []
         """Per run and row, the position sent less the true one. NaN where the vehicle was silent."""

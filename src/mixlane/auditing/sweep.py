@@ -95,8 +95,9 @@ def sweep(
     for count, (scheme, rms) in enumerate(jobs):
         progress(f"Trying {scheme}" + f" at {rms:g} m" * (rms > 0), count, len(jobs))
         with tempfile.TemporaryDirectory(prefix="mixlane-") as folder:
-            stored: dict[str, Any] = {"out": Path(folder) / "run", "format": "parquet"}
-            chosen = options | {"scheme": scheme} | (stored if len(traffic) > _IN_MEMORY_ROWS else {})
+            chosen: dict[str, Any] = {**options, "scheme": scheme}
+            if len(traffic) > _IN_MEMORY_ROWS:
+                chosen.update(out=Path(folder, "run"), format="parquet")
             try:
                 if target_bits is None or scheme not in DISTORTING_SCHEMES:
                     run = obfuscate(traffic, rms, **chosen)

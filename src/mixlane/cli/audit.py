@@ -33,9 +33,7 @@ def _print_tracking(result: dict[str, Any]) -> None:
     def both(name: str) -> list[float]:
         return [result[f"{name}_by_{way}"] for way in ("place", "sender")]
 
-    say(
-        f"Who can be followed, by the strongest tracker that sees only the messages ({result['trips']:,} trips):"
-    )
+    say(f"Who can be followed, by the best tracker that sees only the messages ({result['trips']:,} trips):")
     print_rows(
         [
             ("Followed from first to last message", *map(share, both("followed_end_to_end"))),

@@ -52,9 +52,7 @@ def profile(
     if as_json:
         return print_json(result)
     if out is not None:
-        say(
-            f"Learnt from {len(traffic):,} messages and wrote {out}. It holds gaps, and no positions or times."
-        )
+        say(f"Learnt from {len(traffic):,} messages and wrote {out}. It holds no positions or times.")
         prices = ((f"{row['rms']:g} m", f"{row['price']:.3g}") for row in result["prices"])
         print_rows(prices, ("RMS budget", "Price, nats per m²"))
     if distances:

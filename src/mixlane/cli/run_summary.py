@@ -53,10 +53,9 @@ def _cost(summary: dict[str, Any], vehicles: pl.DataFrame) -> Rows:
 
 def print_run(run: Run, out: Path, *, suggest_audit: bool = True) -> None:
     summary, vehicles = run.summary, run.vehicles
+    senders = f"{len(vehicles):,} vehicles" if len(vehicles) > 1 else "one vehicle"
     groups = f", in groups of up to {summary['group_size']}" if summary["scheme"] == "joint" else ""
-    say(
-        f"{summary['messages']:,} messages from {len(vehicles):,} vehicles, scheme {summary['scheme']}{groups}."
-    )
+    say(f"{summary['messages']:,} messages from {senders}, scheme {summary['scheme']}{groups}.")
     say()
     print_rows(
         [

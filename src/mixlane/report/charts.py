@@ -27,7 +27,7 @@ _PANELS = {
 def _series(scheme: str, results: list[Result], key: str) -> dict[str, Any]:
     colour, symbol = STYLES.get(scheme, ("#555555", "cross"))
     curve = scheme in DISTORTING_SCHEMES
-    series = {
+    series: dict[str, Any] = {
         "name": scheme,
         "x": [result["rms_expected"] for result in results],
         "y": [result[key] for result in results],

@@ -45,7 +45,7 @@ def _target(summary: dict[str, Any]) -> str:
 
 def _tracking(chosen: Result, rivals: list[Result]) -> str:
     followed = "followed_end_to_end"
-    text = f"A tracker that sees only the messages follows {share(chosen[followed])} of vehicles from first to last"
+    text = f"A tracker that sees only the messages follows {share(chosen[followed])} of vehicles end to end"
     text += "".join(
         f", against {share(r[followed])} with no defence" for r in rivals if r["scheme"] == "none"
     )
@@ -61,8 +61,8 @@ def _safety(chosen: Result, rivals: list[Result]) -> str:
     missed = f"{share(chosen['warnings_missed_share'])} of due collision warnings are missed"
     text = (
         f"{share(chosen['within_1_5_m'])} of messages stay within 1.5 m of the truth, "
-        f"{missed if chosen['warnings_due'] else 'no collision warning was due'}, and vehicles in no danger get "
-        f"a false one {share(chosen[false])} of the time"
+        f"{missed if chosen['warnings_due'] else 'no collision warning was due'}, "
+        f"and vehicles in no danger get a false one {share(chosen[false])} of the time"
     )
     noise = [r for r in rivals if r["scheme"] in NOISE_SCHEMES and r["rms_budget"] == chosen["rms_budget"]]
     if best := min(noise, key=lambda result: result[false], default=None):

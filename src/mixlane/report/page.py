@@ -64,7 +64,8 @@ def _cover(result: words.Result, vehicles: pl.DataFrame) -> str:
     worst = vehicles.sort("rms_realised").row(-1, named=True)
     burden = (
         f"The others bear their share of the error. The largest falls on vehicle {worst['vehicle']}: "
-        f"{words.metres(worst['rms_realised'])} RMS, for {words.bits(worst['bits_per_message'])} bits per message."
+        f"{words.metres(worst['rms_realised'])} RMS, "
+        f"for {words.bits(worst['bits_per_message'])} bits per message."
     )
     listing = _table(("Vehicle", "Messages", "Bits", "Why"), rows) if len(bare) else ""
     return f"<p>{escape(text)}</p>{listing}<p>{escape(burden)}</p>"

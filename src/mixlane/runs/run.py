@@ -55,7 +55,7 @@ class Run:
         return pl.concat(batches(self, "vehicles")).with_columns(pl.col("no_cover").replace("", None))
 
     def save(self, out: str | os.PathLike[str], *, format: str = "csv", force: bool = False) -> None:
-        """Write a run that is in memory as ``csv`` or ``parquet``. For pcap, give ``obfuscate`` an ``out``."""
+        """Write a run that is in memory as ``csv`` or ``parquet``. For pcap, use ``obfuscate(out=)``."""
         if isinstance(self._source, Path):
             raise InputError(f"This run is already stored in {self._source}. Copy that folder.")
         if format not in ("csv", "parquet"):

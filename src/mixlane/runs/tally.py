@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mixlane.schemes.protocol import Sent, state_weights
+from mixlane.schemes.protocol import Scheme, Sent, state_weights
 from mixlane.schemes.settings import DISTORTING_SCHEMES, Settings
 from mixlane.theory.compiled import Bools, Floats, Ints, kernel
 from mixlane.theory.elementary import LN2
@@ -85,7 +85,7 @@ class Tally:
             )
         )
 
-    def summary(self, facts: dict[str, Any]) -> dict[str, Any]:
+    def summary(self, scheme: Scheme) -> dict[str, Any]:
         settings, read, vehicles = self._settings, self._trace.traffic.summary, self.vehicles()
         sums = self._totals.sum(axis=0).tolist()
         messages, bits = int(sums[_SENT]), sums[_NATS] / LN2
@@ -114,7 +114,7 @@ class Tally:
             "input": {key: read.get(key) for key in ("format", "duration_s", "rate_hz", "left_out", "notes")},
             "crs": read["crs"],
             "notes": [],
-        } | facts
+        } | scheme.facts(sums[_COST] / sums[_ROWS], sums[_NATS] / sums[_ROWS])
         if settings.rms and settings.scheme not in DISTORTING_SCHEMES:
             summary["notes"].append(
                 f"The scheme {settings.scheme} sends true states, so --rms has no effect."

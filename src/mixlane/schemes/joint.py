@@ -8,7 +8,7 @@ from mixlane.errors import InputError
 from mixlane.schemes import mixing
 from mixlane.schemes.mechanism import Mechanism, Prices
 from mixlane.schemes.pricing import LOWEST_PRICE, NEARLY_ALL, Goal, Tariff, settle_price
-from mixlane.schemes.protocol import Sent, Work, arrival_order, state_weights
+from mixlane.schemes.protocol import Sent, Work, WrongGuess, arrival_order, state_weights
 from mixlane.schemes.settings import Settings
 from mixlane.theory.elementary import LN2
 from mixlane.theory.randomness import Randomness
@@ -78,8 +78,8 @@ class Joint:
     mechanism: Mechanism
     tariff: Tariff
     settings: Settings
-    cost: float
-    """Expected, per message."""
+    unchecked: Goal | None
+    """The goal, if the tariff is a guess."""
     sequential = False
 
     @classmethod
@@ -88,23 +88,26 @@ class Joint:
         bits, rms = settings.target_bits, settings.rms
         goal = Goal(None if rms is None else rms**2, None if bits is None else bits * LN2)
         settled = settle_price(work, mechanism, settings.tau, goal)
-        if bits is not None and settled.nats < bits * LN2 * (1.0 - 1e-12):
+        if bits is not None and not settled.guessed and settled.nats < bits * LN2 * (1.0 - 1e-12):
             raise OutOfReach(
                 f"No error reaches {bits:g} bits per message on this traffic. The most is "
                 f"{settled.nats / LN2:.4g}, at {math.sqrt(settled.cost):.3g} m RMS. "
                 "Lower --target-bits, or raise --group-size or --max-shift."
             )
-        return cls(mechanism, settled.tariff, settings, settled.cost)
+        return cls(mechanism, settled.tariff, settings, goal if settled.guessed else None)
 
     def send(self, scans: Scans, randomness: Randomness) -> Sent:
         return send_jointly(scans, randomness, self.mechanism, self.settings.tau, self.tariff.prices(scans))
 
-    def facts(self) -> dict[str, Any]:
+    def facts(self, cost: float, nats: float) -> dict[str, Any]:
+        if self.unchecked and not self.unchecked.met_closely(cost, nats):
+            raise WrongGuess
         facts = mechanism_facts(self.mechanism, self.settings, self.tariff)
-        budget = self.cost if self.settings.rms is None else self.settings.rms**2
-        saturated = self.cost < NEARLY_ALL * budget
+        saturated = cost < (NEARLY_ALL - 1e-9) * (self.settings.rms or 0.0) ** 2
         if saturated and self.tariff.cut <= LOWEST_PRICE:
-            facts["notes"].append("Everything is saturated: more error would buy no more bits.")
+            facts["notes"].append(
+                "Everything is saturated: all who can mix do so fully, and more error would buy nothing."
+            )
         elif saturated:
             facts["notes"].append(
                 "Everything within this budget's reach is saturated: any further mixing would cost more "

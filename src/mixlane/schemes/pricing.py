@@ -27,6 +27,7 @@ LOWEST_PRICE = 1e-9
 NEARLY_ALL = 0.9991
 _SAMPLE_ROWS = 1 << 17
 _SPREAD = 1e-6
+_NEAR_MISS = 0.012
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,13 @@ class Goal:
     cost: float | None
     nats: float | None
 
+    def strain(self, cost: float, nats: float) -> float:
+        """How much of the goal these figures per message use, as a share. It must stay below 1."""
+        return cost / self.cost if self.cost is not None else (self.nats or 0.0) / max(nats, 1e-300)
+
+    def met_closely(self, cost: float, nats: float) -> bool:
+        return NEARLY_ALL <= self.strain(cost, nats) < 1.0 - 1e-12
+
 
 @dataclass(frozen=True)
 class Settled:
@@ -59,6 +67,8 @@ class Settled:
     cost: float
     nats: float
     """Both per message."""
+    guessed: bool = False
+    """The figures are those of a nearby tariff. Whoever uses this one must check that it meets the goal."""
 
 
 def _scan_totals(mechanism: Mechanism, tariff: Tariff, tau: float, scans: Scans) -> Floats:
@@ -70,7 +80,7 @@ def _scan_totals(mechanism: Mechanism, tariff: Tariff, tau: float, scans: Scans)
 class _Search:
     """Prices are turned by a dial, which is the price for a budget and its inverse for a target in bits.
 
-    Either way the `strain`, the goal's use as a share, falls as the dial rises and must not exceed 1.
+    Either way the goal's strain falls as the dial rises.
     """
 
     def __init__(self, work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> None:
@@ -89,9 +99,21 @@ class _Search:
         return self.tried[tariff]
 
     def strain(self, result: Settled) -> float:
-        if self._goal.nats is None:
-            return result.cost / self._goal.cost  # type: ignore[operator]
-        return self._goal.nats / max(result.nats, 1e-300)
+        return self._goal.strain(result.cost, result.nats)
+
+    def guess(self, price: float, slope: float) -> Settled | None:
+        """Correct a price that nearly meets the goal, and leave the check to the pass that sends."""
+        for _ in range(2):
+            result = self.at(Tariff.flat(price))
+            miss = math.log(max(self.strain(result), 1e-300) / math.sqrt(NEARLY_ALL))
+            if self._goal.met_closely(result.cost, result.nats):
+                return result
+            if abs(miss) > -slope / 2.0:
+                break
+            price = self.turned(self.turned(price) * math.exp(-miss / slope))
+            if abs(miss) < _NEAR_MISS:
+                return replace(result, tariff=Tariff.flat(price), guessed=True)
+        return None
 
     def run(
         self,
@@ -117,7 +139,7 @@ class _Search:
         return replace(found, price=self.turned(found.price), overspending=beyond)
 
     def close_enough(self) -> list[Settled]:
-        return [result for result in self.tried.values() if NEARLY_ALL <= self.strain(result) < 1.0 - 1e-12]
+        return [result for result in self.tried.values() if self._goal.met_closely(result.cost, result.nats)]
 
     def bridge(self, one: float, other: float, slack: tuple[float, float]) -> None:
         """Try the remedies for a jump between two prices."""
@@ -159,6 +181,8 @@ def settle_price(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> Se
         strains = [sample.strain(sample.at(Tariff.flat(start * factor))) for factor in (1 / 1.02, 1.02)]
         if min(strains) > 0.0 and strains[0] != strains[1]:
             slope = -abs(math.log(strains[1] / strains[0])) / math.log(1.02**2)
+            if work.may_guess and (guess := search.guess(start, slope)):
+                return guess
 
     exact = 1e-10 if mechanism.group_size == 2 else 1e-7
     slack = (1e-11, exact) if mechanism.far_sighted else (1e-9, 1.0 - NEARLY_ALL)

@@ -19,6 +19,10 @@ class Pool(Protocol):
         """The results in order, with only a few items in flight."""
 
 
+class WrongGuess(Exception):
+    """What was sent misses its goal. It must be thrown away, and the scheme made again without guessing."""
+
+
 @dataclass(frozen=True)
 class Work:
     """A trace, and the means to go through it."""
@@ -27,6 +31,8 @@ class Work:
     pool: Pool
     chunk_rows: int
     progress: Progress
+    may_guess: bool = True
+    """A scheme may save a pass over the trace at the risk of raising :class:`WrongGuess`."""
 
     def chunks(self, stage: str) -> Iterator[Scans]:
         for scans in self.trace.chunks(self.chunk_rows):
@@ -64,8 +70,8 @@ class Scheme(Protocol):
     def send(self, scans: Scans, randomness: Randomness) -> Sent:
         """The result must not depend on how the trace is cut into chunks."""
 
-    def facts(self) -> dict[str, Any]:
-        """Entries for the summary, with any remarks under ``notes``."""
+    def facts(self, cost: float, nats: float) -> dict[str, Any]:
+        """Entries for the summary, with any remarks under ``notes``, given the means over all rows."""
 
 
 def state_weights(tau: float, width: int) -> Floats:

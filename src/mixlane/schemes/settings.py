@@ -54,8 +54,8 @@ class Settings:
     def _check_combination(self) -> None:
         if self.target_bits is not None and self.scheme != "joint":
             raise InputError(
-                f"The scheme {self.scheme} guarantees no bits, so it cannot take --target-bits. Give --rms, or "
-                "let `mixlane compare --target-bits` measure the error that each scheme needs."
+                f"The scheme {self.scheme} guarantees no bits, so it cannot take --target-bits. "
+                "Give --rms, or let `mixlane compare --target-bits` measure the error that each scheme needs."
             )
         for flag, given in {"--profile": self.profile is not None, "--phi": self.phi != 0.5}.items():
             if given and self.scheme != "joint":

@@ -1,6 +1,6 @@
 """Sharing a distortion budget over the steps of two vehicles: the paper's `solve`.
 
-Zolotavkin et al., "Improving unlinkability in C-ITS", ICISSP 2023, "Optimal obfuscation for N − 1 time steps".
+Zolotavkin et al., "Improving unlinkability in C-ITS", ICISSP 2023, section "Optimal obfuscation".
 """
 
 import math
