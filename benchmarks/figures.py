@@ -34,7 +34,8 @@ def bits_by_group_size(traffic):
 
 def against_uncut(name, traffic):
     ours, uncut = np.transpose(list(shares_of_uncut(traffic, SCENES)))
-    return name, f"{ours.sum() / uncut.sum():.1%}", f"{(ours / uncut).min():.1%}"
+    unlimited = np.array([bits for bits, _ in shares_of_uncut(traffic, SCENES, max_shift=1e4)])
+    return name, f"{ours.sum() / uncut.sum():.1%}", f"{(unlimited / uncut).min():.1%}"
 
 
 def main(data):
@@ -44,11 +45,12 @@ def main(data):
     traces["SUMO junction"] = mixlane.read(str(files("mixlane") / "data" / "junction.parquet"))
     for name, traffic in traces.items():
         results = mixlane.compare(traffic, [1, 2, 3], seed=1)["results"]
+        results = [r for r in results if r["scheme"] not in ("laplace", "geo-ind") or r["rms_budget"] == 2]
         rows = ([column.cell(result) for column in COLUMNS] for result in results)
         table(f"{name}: {traffic}", [column.title for column in COLUMNS], rows)
     table("Group size", ("RMS", "Pairs", "3", "6", "12"), bits_by_group_size(traces["US-101"]))
     crowded = (against_uncut(name, traces[name]) for name in traces if name != "OpenACC")
-    table("Against one uncut group", ("Traffic", "All scenes", "Worst scene"), crowded)
+    table("Against one uncut group", ("Traffic", "All scenes", "Worst scene, with no shift limit"), crowded)
     trips = ("dynamic_part5.csv", "handling_part40.csv")
     online = ((trip, f"{share_of_optimum(data / 'openacc', trip):.1%}") for trip in trips)
     table("Online against offline", ("Trip", "Share of the optimum"), online)

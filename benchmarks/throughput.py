@@ -2,10 +2,13 @@
 
 import json
 import os
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +16,20 @@ import polars as pl
 from pyarrow import parquet
 from results import Row
 
-VEHICLES, SCANS, LANES = 1000, 5000, 4
+MESSAGES, VEHICLES, LANES, ROUNDS = 5_000_000, 1000, 4, 3
+KINDS = {2: ("pairs", 6), 6: ("default groups", 20)}
 POLARS = (
     "import polars, sys; t = polars.read_parquet(sys.argv[1]); [t.write_parquet(p) for p in sys.argv[2:]]"
 )
 
 
-def write_traffic(path, vehicles, scans):
+def write_traffic(path, vehicles, messages):
     """A full four-lane motorway: a car every 20 m, each lane at its own speed, with stop-and-go waves."""
     random, index = np.random.default_rng(0), np.arange(vehicles)
     lane = index % LANES
     start, speed = index // LANES * 20 + random.uniform(-4, 4, vehicles), 10.0 + 1.5 * lane
     sway, writer, step = random.uniform(0, 2 * np.pi, vehicles), None, 10**6 // vehicles
-    length = vehicles // LANES * 20
+    length, scans = vehicles // LANES * 20, messages // vehicles
     for first in range(0, scans, step):
         now = np.arange(first, min(first + step, scans))[:, None] / 10
         wave = 0.2 * now + start / 60 + lane
@@ -45,50 +49,60 @@ def write_traffic(path, vehicles, scans):
     writer.close()
 
 
-def timed(arguments, repeats):
-    """The least seconds of a Python process, and its peak memory in GB."""
-    results = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+def timed(*arguments):
+    """The seconds that a Python process takes, and its peak memory in GB."""
+    began = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+        printed = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise RuntimeError(f"{arguments} failed")
-        results.append(
-            (time.perf_counter() - began, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
+    if status:
+        raise RuntimeError(printed)
+    return time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def obfuscate(trace, group_size):
+    """Seconds per message, and the peak memory."""
+    out = trace.with_name("out")
+    flags = ["--rms", 2, "--group-size", group_size, "--format", "parquet", "-o", out]
+    seconds, memory = timed("-m", "mixlane", "obfuscate", trace, *flags)
+    messages = json.loads((out / "summary.json").read_text())["messages"]
+    shutil.rmtree(out)
+    return seconds / messages, memory
+
+
+def rounds(usual, wide):
+    """The runs take turns, so that a machine whose speed drifts slows them all alike."""
+    for _ in range(ROUNDS):
+        yield (
+            "polars",
+            (timed("-c", POLARS, usual, usual.with_name("a"), usual.with_name("b"))[0] / MESSAGES, 0),
         )
-    return min(results)
-
-
-def obfuscate(trace, group_size, repeats):
-    with tempfile.TemporaryDirectory(dir=trace.parent) as folder:
-        flags = ["--rms", 2, "--group-size", group_size, "--format", "parquet", "--force", "-o", folder]
-        seconds, memory = timed(["-m", "mixlane", "obfuscate", trace, *flags], repeats)
-        return seconds / json.loads(Path(folder, "summary.json").read_text())["messages"], memory
+        for size in KINDS:
+            yield (usual, size), obfuscate(usual, size)
+            yield (wide, size), obfuscate(wide, size)
 
 
 def measure():
-    with tempfile.TemporaryDirectory() as name:
-        trace, base = Path(name, "trace.parquet"), {}
-        write_traffic(trace, VEHICLES, SCANS)
-        polars = timed(["-c", POLARS, trace, Path(name, "a"), Path(name, "b")], 3)[0] / (VEHICLES * SCANS)
-        for kind, size, most in (("pairs", 2, 6), ("default groups", 6, 20)):
-            base[size] = obfuscate(trace, size, 3)[0]
-            ratio = base[size] / polars
-            measured = f"{ratio:.1f}× Polars ({1e-6 / base[size]:.2f} million messages a second)"
-            yield Row(f"`obfuscate`, 5 million messages, {kind}", measured, f"at most {most}×", ratio <= most)
-        for work, vehicles, scans in (
-            ("ten times the messages", VEHICLES, 10 * SCANS),
-            ("ten times the vehicles per scan", 10 * VEHICLES, SCANS // 10),
-        ):
-            write_traffic(trace, vehicles, scans)
-            for kind, size in (("pairs", 2), ("default groups", 6)):
-                each, memory = obfuscate(trace, size, 1)
-                ratio = each / base[size]
-                measured = f"{ratio:.2f}× the time per message, {memory:.2f} GB"
-                yield Row(
-                    f"The same with {work}, {kind}",
-                    measured,
-                    "at most 1.2×, 1.5 GB",
-                    ratio <= 1.2 and memory < 1.5,
-                )
+    with tempfile.TemporaryDirectory() as folder:
+        usual, wide, long = (Path(folder, f"{name}.parquet") for name in ("usual", "wide", "long"))
+        write_traffic(usual, VEHICLES, MESSAGES)
+        write_traffic(wide, 10 * VEHICLES, MESSAGES)
+        obfuscate(usual, 6)  # compiles
+        runs = defaultdict(list)
+        for key, result in rounds(usual, wide):
+            runs[key].append(result)
+        write_traffic(long, VEHICLES, 10 * MESSAGES)
+        runs |= {(long, size): [obfuscate(long, size)] for size in KINDS}
+    each = {key: statistics.median(seconds for seconds, _ in results) for key, results in runs.items()}
+    for size, (kind, most) in KINDS.items():
+        ratio = each[usual, size] / each["polars"]
+        measured = f"{ratio:.1f}× Polars ({1e-6 / each[usual, size]:.2f} million messages a second)"
+        yield Row(f"`obfuscate`, 5 million messages, {kind}", measured, f"at most {most}×", ratio <= most)
+        for trace, what in ((long, "messages"), (wide, "vehicles per scan")):
+            ratio, memory = each[trace, size] / each[usual, size], max(peak for _, peak in runs[trace, size])
+            measured, met = (
+                f"{ratio:.2f}× the time per message, {memory:.2f} GB",
+                ratio <= 1.2 and memory < 1.5,
+            )
+            yield Row(f"The same with ten times the {what}", measured, "at most 1.2×, under 1.5 GB", met)

@@ -31,7 +31,7 @@ def uncut_bits(states):
     ] / math.log(2)
 
 
-def shares_of_uncut(traffic, scenes):
+def shares_of_uncut(traffic, scenes, **options):
     """Each scene is a random vehicle of a random scan, with its eleven nearest neighbours."""
     scans = traffic.to_frame().filter(pl.len().over("time") >= SIZE).partition_by("time")
     random = np.random.default_rng(0)
@@ -39,7 +39,7 @@ def shares_of_uncut(traffic, scenes):
         states = scans[pick].select("x", "y", "vx", "vy").to_numpy()
         nearest = np.argsort(np.hypot(*(states - random.choice(states))[:, :2].T))[:SIZE]
         scene = mixlane.read(scans[pick][nearest].select("time", "vehicle", "x", "y", "vx", "vy"))
-        yield mixlane.obfuscate(scene, RMS).summary["entropy_bits"], uncut_bits(states[nearest])
+        yield mixlane.obfuscate(scene, RMS, **options).summary["entropy_bits"], uncut_bits(states[nearest])
 
 
 def share_of_uncut(traffic, scenes):

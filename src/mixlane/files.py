@@ -98,8 +98,9 @@ def whole_folder(out: Path, force: bool = False) -> Iterator[Path]:
         (draft / MARKER).write_text(json.dumps({"written": _contents(draft)}))
         _check_replaceable(out, force)
         try:
-            if target.exists():
+            if (target / MARKER).exists():
                 _flush(draft)  # the earlier result goes only once this one would survive a power cut
+            if target.exists():
                 target.rename(earlier)
             draft.rename(target)
         finally:

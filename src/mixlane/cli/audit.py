@@ -18,11 +18,10 @@ _ERRORS = {
 
 def _print_entropy(result: dict[str, Any]) -> None:
     messages = max(result["messages"], 1)
-    error = f"{result['entropy_bits_standard_error'] / messages:.2g}"
     say("Who sent it, for an eavesdropper who knows every true state:")
     print_rows(
         [
-            ("Measured", f"{measured_bits(result)} bits per message (standard error {error})"),
+            ("Measured", f"{measured_bits(result)} bits per message"),
             ("Promised", f"{bits(result['entropy_bits_promised'] / messages)} bits per message"),
             ("Senders guessed right", share(result["senders_guessed"])),
         ]

@@ -24,7 +24,7 @@ def printable(text: object) -> str:
 
 
 def _console(*, stderr: bool = False) -> Console:
-    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 120
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 140
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 

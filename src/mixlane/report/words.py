@@ -29,9 +29,12 @@ def run_name(result: Result) -> str:
 
 
 def measured_bits(result: Result) -> str:
-    """Marked with ≥ where large clusters were estimated, since that estimate errs low."""
+    """With its standard error. Marked with ≥ where large clusters were estimated, which errs low."""
     figure = bits(result["entropy_bits_per_message_measured"])
-    return f"≥{figure}" if result["entropy_estimated_share"] and figure[0] != "<" else figure
+    error = result["entropy_bits_standard_error"] / max(result["messages"], 1)
+    if figure[0] != "<" and result["entropy_estimated_share"]:
+        figure = f"≥{figure}"
+    return f"{figure} ±{error:.3f}" if error >= 0.0005 and figure[0] != "<" else figure
 
 
 def missed_warnings(result: Result) -> str:
@@ -50,7 +53,11 @@ def _share_of(key: str) -> Callable[[Result], str]:
 
 COLUMNS = (
     Column("Scheme", "With its error budget.", run_name),
-    Column("Bits", "Per message: what the all-knowing eavesdropper lacks about its sender.", measured_bits),
+    Column(
+        "Bits",
+        "Per message: what the all-knowing eavesdropper lacks about its sender, ± one standard error.",
+        measured_bits,
+    ),
     Column("Guessed", "Senders that this eavesdropper names correctly.", _share_of("senders_guessed")),
     Column(
         "Followed",

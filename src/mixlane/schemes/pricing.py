@@ -16,6 +16,7 @@ from functools import partial
 
 import numpy as np
 
+from mixlane.progress import silent
 from mixlane.schemes.mechanism import Mechanism, Prices
 from mixlane.schemes.protocol import Work, state_weights
 from mixlane.theory.compiled import Floats
@@ -26,6 +27,8 @@ LOWEST_PRICE = 1e-9
 """Merges vehicles that are kilometres apart, and still prefers the nearer of two partners."""
 NEARLY_ALL = 0.9991
 _SAMPLE_ROWS = 1 << 17
+_LARGER_SAMPLE = 12
+"""One scan in so many."""
 _SPREAD = 1e-6
 _NEAR_MISS = 0.012
 
@@ -101,18 +104,24 @@ class _Search:
     def strain(self, result: Settled) -> float:
         return self._goal.strain(result.cost, result.nats)
 
+    def miss(self, price: float) -> float:
+        """The logarithm of the strain, less that of the middle of what is close enough."""
+        return math.log(max(self.strain(self.at(Tariff.flat(price))), 1e-300) / math.sqrt(NEARLY_ALL))
+
+    def corrected(self, price: float, slope: float) -> float:
+        """One Newton step, unless it would be too long to trust."""
+        step = -self.miss(price) / slope
+        return self.turned(self.turned(price) * math.exp(step)) if abs(step) < 0.5 else price
+
     def guess(self, price: float, slope: float) -> Settled | None:
         """Correct a price that nearly meets the goal, and leave the check to the pass that sends."""
         for _ in range(2):
-            result = self.at(Tariff.flat(price))
-            miss = math.log(max(self.strain(result), 1e-300) / math.sqrt(NEARLY_ALL))
+            result, better = self.at(Tariff.flat(price)), self.corrected(price, slope)
             if self._goal.met_closely(result.cost, result.nats):
                 return result
-            if abs(miss) > -slope / 2.0:
-                break
-            price = self.turned(self.turned(price) * math.exp(-miss / slope))
-            if abs(miss) < _NEAR_MISS:
-                return replace(result, tariff=Tariff.flat(price), guessed=True)
+            if abs(self.miss(price)) < _NEAR_MISS and LOWEST_PRICE < better != price:
+                return replace(result, tariff=Tariff.flat(better), guessed=True)
+            price = max(better, LOWEST_PRICE)
         return None
 
     def run(
@@ -169,6 +178,21 @@ def _with_points(tariff: Tariff, price: float) -> Tariff:
     return replace(tariff, draw=price)
 
 
+def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> tuple[float, float]:
+    """The price and the strain's slope there, from a small sample of scans, and then from a larger one."""
+
+    def sample(rows: int) -> _Search:
+        quiet = replace(work, trace=work.trace.sample(rows), progress=silent)
+        return _Search(quiet, mechanism, tau, goal)
+
+    small = sample(_SAMPLE_ROWS)
+    price = small.run(Tariff.flat, start, (-0.01, 0.01), resolution=1e-3).price
+    rise = abs(small.miss(price * 1.03) - small.miss(price))
+    slope = -rise / math.log(1.03) if rise > 0.0 else -1.0
+    rows = len(work.trace) // _LARGER_SAMPLE
+    return (sample(rows) if rows > 2 * _SAMPLE_ROWS else small).corrected(price, slope), slope
+
+
 def settle_price(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> Settled:
     """The tariff that meets the goal most closely, or the lowest price if the goal lies beyond it."""
     search = _Search(work, mechanism, tau, goal)
@@ -176,13 +200,9 @@ def settle_price(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> Se
         return search.at(Tariff.flat(PROHIBITIVE))
     start, slope = 0.1 / math.sqrt(goal.cost or 4.0), -1.0
     if len(work.trace) > 2 * _SAMPLE_ROWS:
-        sample = _Search(replace(work, trace=work.trace.sample(_SAMPLE_ROWS)), mechanism, tau, goal)
-        start = sample.run(Tariff.flat, start, (0.0, 1e-3), resolution=1e-3).price
-        strains = [sample.strain(sample.at(Tariff.flat(start * factor))) for factor in (1 / 1.02, 1.02)]
-        if min(strains) > 0.0 and strains[0] != strains[1]:
-            slope = -abs(math.log(strains[1] / strains[0])) / math.log(1.02**2)
-            if work.may_guess and (guess := search.guess(start, slope)):
-                return guess
+        start, slope = _estimate(work, mechanism, tau, goal, start)
+        if work.may_guess and (guess := search.guess(start, slope)):
+            return guess
 
     exact = 1e-10 if mechanism.group_size == 2 else 1e-7
     slack = (1e-11, exact) if mechanism.far_sighted else (1e-9, 1.0 - NEARLY_ALL)
