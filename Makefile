@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench figures
+.PHONY: demo test lint bench figures clean
 
 demo: .venv/.installed
 	$(BIN)/mixlane demo
@@ -21,6 +21,9 @@ bench: .venv/.installed-bench
 
 figures: .venv/.installed
 	$(BIN)/python benchmarks/figures.py
+
+clean:
+	find src -name '*.nb[ic]' -delete
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

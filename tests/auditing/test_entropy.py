@@ -4,12 +4,15 @@ from itertools import permutations
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scenes import JUNCTION, STATE, TRUE_STATE, drifting, read, standing
 from scipy.special import logsumexp
 
 import mixlane
 from mixlane.auditing import posterior
 from mixlane.auditing.eavesdropper import score_noise
+from mixlane.schemes.settings import SCHEMES
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +41,18 @@ def test_measured_entropy_agrees_with_the_promise(traffic, options, tmp_path):
     assert result["entropy_bits_measured"] == pytest.approx(
         promised, abs=4 * result["entropy_bits_standard_error"]
     )
+
+
+@given(
+    st.builds(drifting, st.integers(0, 10**6), st.integers(1, 9), st.integers(1, 5), st.floats(0, 60)),
+    st.sampled_from([0.0, 1e-3, 1.0, 4.0, 1e4]),
+    st.sampled_from([{"scheme": scheme} for scheme in SCHEMES] + [{"phi": phi} for phi in (0.0, 0.2, 1.0)]),
+    st.sampled_from([0.0, 4.0, 25.0]),
+)
+def test_an_honest_run_is_never_doubted(table, rms, options, max_shift):
+    result = mixlane.audit(mixlane.obfuscate(read(table), rms, max_shift=max_shift, seed=0, **options))
+    assert result["mismatches"] == []
+    assert json.loads(json.dumps(result, allow_nan=False)) == result
 
 
 def test_the_standard_error_and_the_guesses_are_as_worked_by_hand():

@@ -135,6 +135,15 @@ main()
     assert all("unfinished" in draft.name and not (draft / "summary.json").exists() for draft in drafts)
 
 
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_a_run_in_memory_is_saved_whole(format, tmp_path):
+    run = mixlane.obfuscate(read(drifting(0, 6, 20), origin=(48.1, 11.5)), 2.0)
+    run.save(tmp_path / "out", format=format)
+    stored = mixlane.Run.open(tmp_path / "out")
+    for table in ("messages", "key", "vehicles"):
+        assert getattr(stored, table).equals(getattr(run, table))
+
+
 def test_profiles_are_learnt_matched_and_used(cli, trace, tmp_path):
     drifting(0, 6, 20, side=90).write_csv(tmp_path / "sparse.csv")
     near, far = tmp_path / "near.json", tmp_path / "far.json"

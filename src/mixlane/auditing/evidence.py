@@ -62,9 +62,8 @@ class _Cursor:
         while len(self.ahead) < rows and self.read_on():
             pass
         front, self.ahead = self.ahead.head(rows), self.ahead.slice(rows)
-        usable = front.select(
-            pl.all_horizontal(pl.col(self._needed).abs() < 1e15).fill_null(False)
-        ).to_series()
+        in_range = (pl.col(name).abs() < (np.inf if name == "price" else 1e15) for name in self._needed)
+        usable = front.select(pl.all_horizontal(in_range).fill_null(False)).to_series()
         if not usable.all():
             row = self.taken + int(usable.not_().arg_true()[0]) + 1
             raise InputError(f"{self.place}, row {row:,}: a value is missing or out of range. {_REMEDY}")

@@ -33,7 +33,7 @@ def _match(sent: Floats, points: Floats, order: Ints, bounds: Ints, tolerance: F
             least = tolerance[row] ** 2
             for point in rows:
                 apart = squared_distance(sent, row, points, point, sent.shape[1])
-                if not used[point] and apart <= least:
+                if not used[point] and (apart < least or (apart == least and chosen[row] != row)):
                     least, chosen[row] = apart, point
             if chosen[row] >= 0:
                 used[chosen[row]] = True

@@ -71,16 +71,18 @@ def _safety(chosen: Result, rivals: list[Result]) -> str:
 
 
 def findings(summary: dict[str, Any]) -> dict[str, str]:
-    """Paragraphs by their titles. Rivals are the other schemes at no more error."""
-    results = summary["results"]
+    """Paragraphs by their titles. Rivals are the other schemes at no more error, or at the same target."""
+    results, targeted = summary["results"], summary["settings"]["target_bits"] is not None
     chosen = subject(results)
     rivals = [
-        r for r in results if r["scheme"] != chosen["scheme"] and r["rms_budget"] <= chosen["rms_budget"]
+        r
+        for r in results
+        if r["scheme"] != chosen["scheme"] and (targeted or r["rms_budget"] <= chosen["rms_budget"])
     ]
     found = {}
     if doubted := [run_name(result) for result in results if not result["consistent"]]:
         found["Warning"] = f"The audit does not confirm the promise of: {', '.join(doubted)}."
-    if summary["settings"]["target_bits"] is not None:
+    if targeted:
         found["The least error"] = _target(summary)
     return found | {
         "Who sent it": _entropy(chosen, rivals),

@@ -55,7 +55,7 @@ COLUMNS = (
     Column("Scheme", "With its error budget.", run_name),
     Column(
         "Bits",
-        "Per message: what the all-knowing eavesdropper lacks about its sender, ± one standard error.",
+        "What the all-knowing eavesdropper lacks about a message's sender, ± one standard error.",
         measured_bits,
     ),
     Column("Guessed", "Senders that this eavesdropper names correctly.", _share_of("senders_guessed")),

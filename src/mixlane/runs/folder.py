@@ -139,6 +139,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path} cannot be read ({error.strerror}). {remedy}") from None
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{path} is not a run's summary. {remedy}") from None
+    if "results" in summary:
+        raise InputError(f"{folder} is a comparison, whose runs are audited already. {remedy}")
     if version != FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version!r}, and this release reads version {FORMAT_VERSION}. "

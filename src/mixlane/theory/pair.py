@@ -47,7 +47,7 @@ def limited_pull(t: float, gap: float, max_shift: float, cap: float) -> float:
     A vehicle may have to send the farther point, so vehicles whose positions are more than ``max_shift``
     apart must pull further than they would like. Beyond twice that, they cannot mix.
     """
-    least = 1.0 - max_shift / gap if gap > max_shift else 0.0
+    least = 1.0 - (max_shift - 1e-8) / gap if gap > max_shift else 0.0  # inside the limit despite rounding
     return max(least, min(cap, confusion(t))) if least <= 0.5 else -1.0
 
 
