@@ -55,6 +55,7 @@ def charts(results: list[Result]) -> list[dict[str, Any]]:
     figures = []
     for key, title in _PANELS.items():
         axis = {"rangemode": "tozero", "gridcolor": "#e8e6e1", "zeroline": False, "fixedrange": True}
+        axis |= {"automargin": True, "ticklabelstandoff": 6}
         shares = {} if key.startswith("entropy") else {"tickformat": ".1~%"}
         layout = {
             "title": {"text": title, "x": 0.02, "font": {"size": 15}},
