@@ -83,7 +83,7 @@ def test_heading_is_from_true_north():
 def test_decode_returns_the_states_within_the_rounding_of_a_cam():
     states = np.random.default_rng(3).normal(size=(20_000, 4)) * [1e5, 1e5, 10, 10]
     states[5, 2:] = 0
-    decoded = np.vstack(list(decode(io.BytesIO(capture(states)), "out.pcap", HERE)))
+    decoded = np.vstack([part[:, :4] for part in decode(io.BytesIO(capture(states)), "out.pcap", HERE)])
     assert np.abs(decoded - states)[:, :2].max() < 0.007
     assert np.abs(decoded - states)[:, 2:].max() < 0.05
 

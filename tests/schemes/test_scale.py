@@ -1,5 +1,6 @@
 import contextlib
 import json
+import math
 import subprocess
 import sys
 import time
@@ -76,26 +77,30 @@ def test_a_worker_killed_mid_run_changes_no_byte(traffic, tmp_path):
     assert got == expected
 
 
+@pytest.mark.parametrize("group_size", [2, 6])
 @pytest.mark.parametrize("goal", [{"rms": 2.0}, {"target_bits": 0.2}], ids=str)
-def test_a_price_guessed_from_a_sample_is_checked(traffic, goal, monkeypatch, tmp_path):
-    """A sample this small misjudges the price at some sizes, and the run must then start again."""
-    monkeypatch.setattr(pricing, "_NEAR_MISS", 0.2)
-    attempts = []
+def test_a_price_estimated_from_a_sample_meets_the_goal_at_little_loss(
+    traffic, goal, group_size, monkeypatch
+):
+    """Samples this small misjudge the price. Some are made up for by the draw, and some by a new layout."""
 
-    def count(stage, done, total):
-        attempts[-1] += stage == "Obfuscating" and done == 0
+    def run(**options):
+        return mixlane.obfuscate(traffic, **goal, group_size=group_size, seed=1, **options)
 
-    for rows in (100, 250, 500, 1500, 12_000):
+    def figures(summary):
+        return summary["rms_expected"] ** 2, summary["entropy_bits_per_message"]
+
+    (best_cost, best_bits), trimmed = figures(run().summary), []
+    for rows in (100, 500, 1500, 5000, 12_000):
         monkeypatch.setattr(pricing, "_SAMPLE_ROWS", rows)
-        attempts.append(0)
-        run = mixlane.obfuscate(
-            traffic, **goal, group_size=2, out=tmp_path / "out", force=True, progress=count
-        )
-        used = (
-            run.summary["rms_expected"] ** 2 / 4
-            if "rms" in goal
-            else 0.2 / run.summary["entropy_bits_per_message"]
-        )
-        assert 0.999 <= used <= 1
-        assert len(run.messages) == len(traffic)
-    assert set(attempts) == {1, 2}
+        estimated = run()
+        (cost, bits), tariff = figures(estimated.summary), estimated.summary["mechanism"]["tariff"]
+        assert 0.999 <= (cost / 4 if "rms" in goal else 0.2 / bits) <= 1
+        assert bits >= 0.999 * (best_bits + tariff["points"] * (cost - best_cost) / math.log(2))
+        if tariff["draw"] != tariff["points"]:
+            trimmed.append(rows)
+            last = estimated
+    # The audit works the points out afresh, so it checks those that were kept from an earlier pass.
+    assert mixlane.audit(last)["consistent"]
+    monkeypatch.setattr(pricing, "_SAMPLE_ROWS", trimmed[-1])
+    assert run(chunk_size=777).messages.equals(last.messages)

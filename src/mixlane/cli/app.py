@@ -1,5 +1,7 @@
 """The `mixlane` command: its subcommands, and how errors reach the user."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -50,6 +52,9 @@ for command in (profile, credentials, vehicle, rsu):
 
 
 def main() -> None:
+    # Importing Numba makes a great many objects that last. Searching them for garbage would take a second.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     # Unwind on SIGTERM as on Ctrl-C, so that unfinished output is removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
+import polars as pl
 
 from mixlane.errors import InputError
 from mixlane.formats import geonet, pcap
@@ -15,6 +16,7 @@ from mixlane.formats.capture import read_cams
 from mixlane.formats.capture_links import ETHERNET
 from mixlane.theory.compiled import Bytes, Floats, Ints
 from mixlane.traffic.geo import Georeference
+from mixlane.traffic.table import STATE_COLUMNS
 
 FILE_HEADER = pcap.file_header(ETHERNET)
 NOISE_BYTES = 10
@@ -83,8 +85,11 @@ def out_of_range(state: Floats) -> int:
     return int(clamped.sum())
 
 
-def decode(stream: BinaryIO, name: str, geo: Georeference) -> Iterator[Floats]:
-    """Batches of x, y, vx, vy in ``geo``'s frame, row for row as :func:`encode` wrote them."""
+def decode(stream: BinaryIO, name: str, geo: Georeference) -> Iterator[pl.DataFrame]:
+    """At least one batch of ``x,y,vx,vy,time,station``, row for row as :func:`encode` wrote them."""
+    yield pl.DataFrame(
+        schema={**dict.fromkeys((*STATE_COLUMNS[:4], "time"), pl.Float64), "station": pl.Int64}
+    )
     skipped: Counter[str] = Counter()
     for cams in read_cams(stream, name, skipped):
         lat, lon, speed, heading = (cams[key].to_numpy() for key in ("lat", "lon", "speed", "heading"))
@@ -93,7 +98,8 @@ def decode(stream: BinaryIO, name: str, geo: Georeference) -> Iterator[Floats]:
         if skipped:
             break
         bearing = np.radians(np.nan_to_num(heading) + geo.north(lat, lon))
-        yield np.column_stack([*geo.to_xy(lat, lon), speed * np.sin(bearing), speed * np.cos(bearing)])
+        state = [*geo.to_xy(lat, lon), speed * np.sin(bearing), speed * np.cos(bearing)]
+        yield pl.DataFrame(state, STATE_COLUMNS[:4], orient="col").hstack(cams.select("time", "station"))
     if skipped:
         found = ", ".join(f"{reason}: {count:,}" for reason, count in skipped.items())
         raise InputError(f"{name} is not as mixlane wrote it ({found}). Run `mixlane obfuscate` again.")

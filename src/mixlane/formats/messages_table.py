@@ -56,7 +56,11 @@ class ParquetWriter:
             from pyarrow import parquet
 
             self._writer = parquet.ParquetWriter(
-                self._file, encoded.schema, use_dictionary=_REPEATING, write_statistics=["time"]
+                self._file,
+                encoded.schema,
+                use_dictionary=_REPEATING,
+                write_statistics=["time"],
+                write_batch_size=1 << 14,
             )
         self._waiting.append(encoded)
         self._write_groups(_ROW_GROUP)

@@ -3,11 +3,9 @@
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, nullcontext
-from dataclasses import replace
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,10 +14,10 @@ from mixlane.errors import InputError, whole_number
 from mixlane.files import whole_folder
 from mixlane.progress import Progress, silent
 from mixlane.runs.folder import TRUE_COLUMNS, Batch, FolderWriter
-from mixlane.runs.pools import OrderedPool, cluster_pool, thread_pool
+from mixlane.runs.pools import cluster_pool, thread_pool
 from mixlane.runs.run import Run, long_tables
 from mixlane.runs.tally import Tally
-from mixlane.schemes.protocol import Scheme, Sent, Work, WrongGuess
+from mixlane.schemes.protocol import Scheme, Sent, Work
 from mixlane.schemes.registry import make_scheme
 from mixlane.schemes.settings import Settings, check_format
 from mixlane.theory.compiled import Floats, Ints
@@ -97,36 +95,16 @@ def obfuscate(
         if scheduler is not None or workers is not None:
             pool = stack.enter_context(cluster_pool(scheduler, workers))
         work = Work(trace, pool, whole_number("--chunk-size", rows, 1), progress)
-        place = None if out is None else _Place(Path(out), format, force)
-        try:
-            return _carry_out(work, settings, randomness, local, place)
-        except WrongGuess:
-            return _carry_out(replace(work, may_guess=False), settings, randomness, local, place)
-
-
-class _Place(NamedTuple):
-    out: Path
-    format: str
-    force: bool
-
-
-def _carry_out(
-    work: Work, settings: Settings, randomness: Randomness, local: OrderedPool, place: _Place | None
-) -> Run:
-    with whole_folder(place.out, place.force) if place else nullcontext() as draft:
-        scheme, tally, names = (
-            make_scheme(work, settings),
-            Tally(work.trace, settings),
-            long_tables(settings.scheme),
-        )
-        sent = _send_all(work, scheme, randomness, tally)
-        batches = local.map(partial(_batch, work.trace, "silent" in names), sent)
-        if draft is None or place is None:
+        draft = None if out is None else stack.enter_context(whole_folder(Path(out), force))
+        sender, tally, names = make_scheme(work, settings), Tally(trace, settings), long_tables(scheme)
+        sent = _send_all(work, sender, randomness, tally)
+        batches = local.map(partial(_batch, trace, "silent" in names), sent)
+        if draft is None or out is None:
             tables = _collected(batches, names) | {"vehicles": tally.vehicles()}
-            return Run(tally.summary(scheme), tables)
-        writer = FolderWriter(draft, place.format, work.trace.geo, randomness)
+            return Run(tally.summary(sender), tables)
+        writer = FolderWriter(draft, format, trace.geo, randomness)
         writer.write_tables(batches, names, local)
-        return Run(writer.write_summary(tally.summary(scheme), tally.vehicles()), place.out.absolute())
+        return Run(writer.write_summary(tally.summary(sender), tally.vehicles()), Path(out).absolute())
 
 
 def _checked_trace(traffic: Traffic, out: object, format: str) -> Trace:

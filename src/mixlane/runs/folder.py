@@ -1,7 +1,6 @@
 """A run on disk: its layout, and writing and reading its files."""
 
 import json
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ import pyarrow as pa
 from mixlane.errors import InputError
 from mixlane.files import private_file, private_folder, write_private
 from mixlane.formats import messages_table as tables
+from mixlane.formats.source import open_input
 from mixlane.runs.pools import OrderedPool, thread_pool
 from mixlane.runs.tally import FORMAT_VERSION
 from mixlane.schemes.settings import FORMATS
@@ -161,16 +161,7 @@ def read_table(folder: Path, table: str, summary: dict[str, Any]) -> Iterator[pl
 
 
 def _read_pcap(path: Path, summary: dict[str, Any]) -> Iterator[pl.DataFrame]:
-    from mixlane.formats.capture import read_cams
     from mixlane.formats.messages_pcap import decode
-    from mixlane.formats.source import open_input
 
-    yield pl.DataFrame(
-        schema={**dict.fromkeys(STATE_COLUMNS[:4], pl.Float64), "time": pl.Float64, "station": pl.Int64}
-    )
-    with open_input(path) as one, open_input(path) as two:
-        states = decode(one, str(path), Georeference(summary["crs"]))
-        for state, cams in zip(states, read_cams(two, str(path), Counter()), strict=False):
-            yield pl.DataFrame(state, schema=STATE_COLUMNS[:4], orient="row").hstack(
-                cams.select("time", "station")
-            )
+    with open_input(path) as stream:
+        yield from decode(stream, str(path), Georeference(summary["crs"]))

@@ -114,7 +114,7 @@ class Tally:
             "input": {key: read.get(key) for key in ("format", "duration_s", "rate_hz", "left_out", "notes")},
             "crs": read["crs"],
             "notes": [],
-        } | scheme.facts(sums[_COST] / sums[_ROWS], sums[_NATS] / sums[_ROWS])
+        } | scheme.facts()
         if settings.rms and settings.scheme not in DISTORTING_SCHEMES:
             summary["notes"].append(
                 f"The scheme {settings.scheme} sends true states, so --rms has no effect."

@@ -98,7 +98,7 @@ class Causal:
             scans, randomness, self._mechanism, self._settings.tau, Prices(price, price, price)
         )
 
-    def facts(self, cost: float, nats: float) -> dict[str, Any]:
+    def facts(self) -> dict[str, Any]:
         facts = mechanism_facts(self._mechanism, self._settings, None)
         facts["notes"].append("Prices were set causally from a profile, so some budget may be left over.")
         return facts | {"causal": True}

@@ -8,7 +8,7 @@ from mixlane.errors import InputError
 from mixlane.schemes import mixing
 from mixlane.schemes.mechanism import Mechanism, Prices
 from mixlane.schemes.pricing import LOWEST_PRICE, NEARLY_ALL, Goal, Tariff, settle_price
-from mixlane.schemes.protocol import Sent, Work, WrongGuess, arrival_order, state_weights
+from mixlane.schemes.protocol import Sent, Work, arrival_order, state_weights
 from mixlane.schemes.settings import Settings
 from mixlane.theory.elementary import LN2
 from mixlane.theory.randomness import Randomness
@@ -55,7 +55,7 @@ def send_jointly(
 ) -> Sent:
     weights = state_weights(tau, scans.state.shape[1])
     state = scans.state * weights
-    plan = mechanism.plan(state, scans.starts, prices)
+    plan = mechanism.plan(state, scans.starts, prices, scans.memo)
     draws = randomness.uniform("senders", scans.first_row, len(scans), 1).reshape(-1)
     sender = mixing.draw_pairs(plan.placed, plan.nu, draws)
     if mechanism.group_size > 2:
@@ -78,8 +78,7 @@ class Joint:
     mechanism: Mechanism
     tariff: Tariff
     settings: Settings
-    unchecked: Goal | None
-    """The goal, if the tariff is a guess."""
+    saturated: bool
     sequential = False
 
     @classmethod
@@ -88,29 +87,27 @@ class Joint:
         bits, rms = settings.target_bits, settings.rms
         goal = Goal(None if rms is None else rms**2, None if bits is None else bits * LN2)
         settled = settle_price(work, mechanism, settings.tau, goal)
-        if bits is not None and not settled.guessed and settled.nats < bits * LN2 * (1.0 - 1e-12):
+        if bits is not None and settled.nats < bits * LN2 * (1.0 - 1e-12):
             raise OutOfReach(
                 f"No error reaches {bits:g} bits per message on this traffic. The most is "
                 f"{settled.nats / LN2:.4g}, at {math.sqrt(settled.cost):.3g} m RMS. "
                 "Lower --target-bits, or raise --group-size or --max-shift."
             )
-        return cls(mechanism, settled.tariff, settings, goal if settled.guessed else None)
+        saturated = settled.cost < (NEARLY_ALL - 1e-9) * (goal.cost or 0.0)
+        return cls(mechanism, settled.tariff, settings, saturated)
 
     def send(self, scans: Scans, randomness: Randomness) -> Sent:
         return send_jointly(scans, randomness, self.mechanism, self.settings.tau, self.tariff.prices(scans))
 
-    def facts(self, cost: float, nats: float) -> dict[str, Any]:
-        if self.unchecked and not self.unchecked.met_closely(cost, nats):
-            raise WrongGuess
+    def facts(self) -> dict[str, Any]:
         facts = mechanism_facts(self.mechanism, self.settings, self.tariff)
-        saturated = cost < (NEARLY_ALL - 1e-9) * (self.settings.rms or 0.0) ** 2
-        if saturated and self.tariff.cut <= LOWEST_PRICE:
+        if self.saturated and self.tariff.cut <= LOWEST_PRICE:
             facts["notes"].append(
                 "Everything is saturated: all who can mix do so fully, and more error would buy nothing."
             )
-        elif saturated:
+        elif self.saturated:
             facts["notes"].append(
                 "Everything within this budget's reach is saturated: any further mixing would cost more "
                 "than is left, or break --max-shift."
             )
-        return facts | {"saturated": saturated}
+        return facts | {"saturated": self.saturated}

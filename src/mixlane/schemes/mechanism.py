@@ -1,7 +1,7 @@
 """The joint mechanism at given prices: which groups form, which points they send, and at what cost."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,20 @@ _TRADE_SCALE = 10.0
 class Prices(NamedTuple):
     """Per scan, the price that chooses the cut, the one that places the points, and the one of the draw.
 
-    They are equal except where no single price meets the budget; see :mod:`mixlane.schemes.pricing`.
+    :mod:`mixlane.schemes.pricing` says when they differ.
     """
 
     cut: Floats
     points: Floats
     draw: Floats
+
+
+class Layout(NamedTuple):
+    """The costly part of a plan, which the price of the draw does not change. Arrays are per row."""
+
+    cut: Ints
+    points: Floats
+    pull: Floats
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,10 @@ class Plan:
     nu: Floats
     cost: Floats
     nats: Floats
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.cut, self.placed.points, self.placed.pull)
 
 
 @dataclass(frozen=True)
@@ -56,26 +68,37 @@ class Mechanism:
     def rules(self) -> Rules:
         return Rules(self.group_size, self.max_shift, confusion_cap(self.phi), self.tolerance)
 
-    def plan(self, state: Floats, starts: Ints, prices: Prices) -> Plan:
-        """``state`` is in metres throughout: position, velocity·τ and acceleration·τ²/2."""
-        cut_price, points_price, price = (np.repeat(per_scan, np.diff(starts)) for per_scan in prices)
+    def plan(self, state: Floats, starts: Ints, prices: Prices, known: tuple[Any, ...] = ()) -> Plan:
+        """``state`` is in metres throughout: position, velocity·τ and acceleration·τ²/2.
+
+        ``known`` is the layout of an earlier plan that differed at most in the price of the draw.
+        """
+        if known:
+            cut, points, pull = known
+            placed = Placement(*cuts.members(cut), points, pull)
+        else:
+            cut, placed = self._lay_out(state, starts, prices)
+        price = np.repeat(prices.draw, np.diff(starts))
+        cost, nats, nu = mixing.assess_pairs(state, placed, price, self.rules)
+        if self.group_size > 2:
+            mixing.assess_groups(state, placed, price, self.rules, cost, nats)
+        return Plan(cut, placed, price, nu, cost, nats)
+
+    def _lay_out(self, state: Floats, starts: Ints, prices: Prices) -> tuple[Ints, Placement]:
+        cut_price, points_price = (np.repeat(per_scan, np.diff(starts)) for per_scan in prices[:2])
         reach = (
             np.full(len(starts) - 1, np.inf) if self.far_sighted else np.sqrt(self.horizon / 2 / prices.cut)
         )
         edges = near_pairs(state, starts, 2.0 * self.max_shift, reach)
         cut = cuts.join(len(state), edges.a, edges.b, 2)
         if self.group_size == 2:
-            placed = self._place_pairs(state, cut, cut_price, points_price, np.empty(0))
-        else:
-            cut, placed, paired = self._best_cut(state, edges, cut, cut_price)
-            if not np.array_equal(prices.cut, prices.points):
-                gain, wanted = np.zeros(len(state)), np.ones(len(state), np.bool_)
-                placed = self._place_pairs(state, cut, cut_price, points_price, gain)
-                mixing.place_groups(state, placed, paired, wanted, points_price, self.rules, gain)
-        cost, nats, nu = mixing.assess_pairs(state, placed, price, self.rules)
-        if self.group_size > 2:
-            mixing.assess_groups(state, placed, price, self.rules, cost, nats)
-        return Plan(cut, placed, price, nu, cost, nats)
+            return cut, self._place_pairs(state, cut, cut_price, points_price, np.empty(0))
+        cut, placed, paired = self._best_cut(state, edges, cut, cut_price)
+        if not np.array_equal(prices.cut, prices.points):
+            gain, wanted = np.zeros(len(state)), np.ones(len(state), np.bool_)
+            placed = self._place_pairs(state, cut, cut_price, points_price, gain)
+            mixing.place_groups(state, placed, paired, wanted, points_price, self.rules, gain)
+        return cut, placed
 
     def _place_pairs(self, state: Floats, cut: Ints, worth: Floats, price: Floats, gain: Floats) -> Placement:
         placed = Placement(*cuts.members(cut), state.copy(), np.full(len(state), -1.0))

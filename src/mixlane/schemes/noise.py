@@ -81,5 +81,5 @@ class Noise:
         arrival = arrival_order(scans, randomness)
         return Sent(state[arrival], arrival, np.full(len(scans), self.cost), np.zeros(len(scans)))
 
-    def facts(self, cost: float, nats: float) -> dict[str, Any]:
+    def facts(self) -> dict[str, Any]:
         return {"noise": {"axes": self.axes, "power": self.power, "scale": self.scale, "limit": self.limit}}

@@ -7,30 +7,37 @@ and each keeps the entropy exact:
 1. Spread the scans' prices by a millionth, so that scans that are alike cross the jump one by one.
 2. Keep the cut of either side, and move the price of the points and the draw.
 3. Keep the points too, and move the price of the draw alone.
+
+Cutting and placing points is most of the work, so a long trace has it done once, at a price estimated from
+samples. The last remedy then makes up the estimate's small error, for a loss of second order.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mixlane.progress import silent
-from mixlane.schemes.mechanism import Mechanism, Prices
+from mixlane.schemes.mechanism import Layout, Mechanism, Prices
 from mixlane.schemes.protocol import Work, state_weights
 from mixlane.theory.compiled import Floats
 from mixlane.theory.search import PROHIBITIVE, Found, find_price
+from mixlane.traffic.spool import Memo
 from mixlane.traffic.table import GOLDEN, Scans
 
 LOWEST_PRICE = 1e-9
 """Merges vehicles that are kilometres apart, and still prefers the nearer of two partners."""
 NEARLY_ALL = 0.9991
+_LOOSE_SLACK = 1e-9, 1.0 - NEARLY_ALL
 _SAMPLE_ROWS = 1 << 17
 _LARGER_SAMPLE = 12
 """One scan in so many."""
 _SPREAD = 1e-6
-_NEAR_MISS = 0.012
+_DRAW_LEEWAY = 1.08
+"""How far the draw's price may stray to make up for an estimate. It costs under 0.1% of the entropy."""
 
 
 @dataclass(frozen=True)
@@ -70,14 +77,16 @@ class Settled:
     cost: float
     nats: float
     """Both per message."""
-    guessed: bool = False
-    """The figures are those of a nearby tariff. Whoever uses this one must check that it meets the goal."""
 
 
-def _scan_totals(mechanism: Mechanism, tariff: Tariff, tau: float, scans: Scans) -> Floats:
+def _scan_totals(
+    mechanism: Mechanism, tariff: Tariff, tau: float, scans: Scans
+) -> tuple[Floats, Layout | None]:
+    """Distortion and entropy per scan, and the layout unless the chunk came with it."""
     state = scans.state * state_weights(tau, scans.state.shape[1])
-    plan = mechanism.plan(state, scans.starts, tariff.prices(scans))
-    return np.array([np.add.reduceat(values, scans.starts[:-1]) for values in (plan.cost, plan.nats)])
+    plan = mechanism.plan(state, scans.starts, tariff.prices(scans), scans.memo)
+    totals = np.array([np.add.reduceat(values, scans.starts[:-1]) for values in (plan.cost, plan.nats)])
+    return totals, None if scans.memo else plan.layout
 
 
 class _Search:
@@ -89,40 +98,48 @@ class _Search:
     def __init__(self, work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> None:
         self._work, self._mechanism, self._tau, self._goal = work, mechanism, tau, goal
         self.tried: dict[Tariff, Settled] = {}
+        self._laid_out: Tariff | None = None
 
     def turned(self, value: float) -> float:
         return value if self._goal.nats is None else 1.0 / value
 
+    def forget_other_layouts(self, tariff: Tariff) -> None:
+        """The work's memo holds the last layout made. It may only be used at a tariff that shares it."""
+        if self._laid_out != (laid_out := replace(tariff, draw=0.0)):
+            self._work.memo.clear()
+            self._laid_out = laid_out
+
     def at(self, tariff: Tariff) -> Settled:
         if tariff not in self.tried:
+            self.forget_other_layouts(tariff)
             chunks = self._work.chunks(f"Settling the price, pass {len(self.tried) + 1}")
-            totals = self._work.pool.map(partial(_scan_totals, self._mechanism, tariff, self._tau), chunks)
-            cost, nats = np.concatenate(list(totals), axis=1).sum(axis=1) / len(self._work.trace)
+            totals, total = [], partial(_scan_totals, self._mechanism, tariff, self._tau)
+            for part, layout in self._work.pool.map(total, chunks):
+                totals.append(part)
+                if layout is not None:
+                    self._work.memo.append(layout)
+            cost, nats = np.concatenate(totals, axis=1).sum(axis=1) / len(self._work.trace)
             self.tried[tariff] = Settled(tariff, float(cost), float(nats))
         return self.tried[tariff]
 
     def strain(self, result: Settled) -> float:
         return self._goal.strain(result.cost, result.nats)
 
-    def miss(self, price: float) -> float:
+    def miss(self, tariff: Tariff) -> float:
         """The logarithm of the strain, less that of the middle of what is close enough."""
-        return math.log(max(self.strain(self.at(Tariff.flat(price))), 1e-300) / math.sqrt(NEARLY_ALL))
+        return math.log(max(self.strain(self.at(tariff)), 1e-300) / math.sqrt(NEARLY_ALL))
+
+    def slope(self, tariff: Callable[[float], Tariff], price: float) -> float:
+        """How the miss changes with the dial's logarithm, within one family of tariffs."""
+        rise = abs(self.miss(tariff(price)) - self.miss(tariff(price * 1.03)))
+        return -rise / math.log(1.03) if rise > 0.0 else -1.0
 
     def corrected(self, price: float, slope: float) -> float:
         """One Newton step, unless it would be too long to trust."""
-        step = -self.miss(price) / slope
-        return self.turned(self.turned(price) * math.exp(step)) if abs(step) < 0.5 else price
-
-    def guess(self, price: float, slope: float) -> Settled | None:
-        """Correct a price that nearly meets the goal, and leave the check to the pass that sends."""
-        for _ in range(2):
-            result, better = self.at(Tariff.flat(price)), self.corrected(price, slope)
-            if self._goal.met_closely(result.cost, result.nats):
-                return result
-            if abs(self.miss(price)) < _NEAR_MISS and LOWEST_PRICE < better != price:
-                return replace(result, tariff=Tariff.flat(better), guessed=True)
-            price = max(better, LOWEST_PRICE)
-        return None
+        step = -self.miss(Tariff.flat(price)) / slope
+        return (
+            max(self.turned(self.turned(price) * math.exp(step)), LOWEST_PRICE) if abs(step) < 0.5 else price
+        )
 
     def run(
         self,
@@ -169,6 +186,33 @@ class _Search:
                 partial(_with_points, tariff), tariff.draw, slack, prices=(LOWEST_PRICE, 4 * tariff.points)
             )
 
+    def best(self, start: float, slope: float = -1.0) -> Settled:
+        exact = 1e-10 if self._mechanism.group_size == 2 else 1e-7
+        slack = (1e-11, exact) if self._mechanism.far_sighted else _LOOSE_SLACK
+        found = self.run(Tariff.flat, start, slack, slope)
+        if found.overspending is None:
+            return self.at(Tariff.flat(found.price))
+        if not self.close_enough():
+            self.bridge(found.price, found.overspending, (slack[0], max(slack[1], 1e-4)))
+        return max((r for r in self.tried.values() if self.strain(r) < 1.0 - 1e-12), key=self._merit)
+
+    def _merit(self, result: Settled) -> float:
+        """Using the budget up breaks ties, but is never worth a loss of entropy."""
+        if self._goal.nats is not None:
+            return -result.cost
+        return result.nats * (1.0 + 1e-5 * (self.strain(result) >= NEARLY_ALL))
+
+    def from_estimate(self, price: float, slope: float, draw_slope: float) -> Settled:
+        """Keep the layout of a price that nearly meets the goal, and move the price of the draw a little."""
+        for _ in range(2):
+            draw, leeway = self.corrected(price, draw_slope), (price / _DRAW_LEEWAY, price * _DRAW_LEEWAY)
+            if not self.close_enough() and draw != price and leeway[0] < draw < leeway[1]:
+                self.run(partial(_with_points, Tariff.flat(price)), draw, _LOOSE_SLACK, draw_slope, leeway)
+            if close := self.close_enough():
+                return close[-1]
+            price = self.corrected(price, slope)
+        return self.best(price, slope)
+
 
 def _with_cut(tariff: Tariff, price: float) -> Tariff:
     return replace(tariff, points=price, draw=price)
@@ -178,44 +222,39 @@ def _with_points(tariff: Tariff, price: float) -> Tariff:
     return replace(tariff, draw=price)
 
 
-def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> tuple[float, float]:
-    """The price and the strain's slope there, from a small sample of scans, and then from a larger one."""
+class _Estimate(NamedTuple):
+    price: float
+    slope: float
+    draw_slope: float
+    """The strain's slopes there: against the whole price, and against that of the draw alone."""
+
+
+def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> _Estimate:
+    """From a small sample of scans, and then from a larger one."""
 
     def sample(rows: int) -> _Search:
-        quiet = replace(work, trace=work.trace.sample(rows), progress=silent)
+        quiet = replace(work, trace=work.trace.sample(rows), progress=silent, memo=Memo())
         return _Search(quiet, mechanism, tau, goal)
 
-    small = sample(_SAMPLE_ROWS)
+    small, rows = sample(_SAMPLE_ROWS), len(work.trace) // _LARGER_SAMPLE
     price = small.run(Tariff.flat, start, (-0.01, 0.01), resolution=1e-3).price
-    rise = abs(small.miss(price * 1.03) - small.miss(price))
-    slope = -rise / math.log(1.03) if rise > 0.0 else -1.0
-    rows = len(work.trace) // _LARGER_SAMPLE
-    return (sample(rows) if rows > 2 * _SAMPLE_ROWS else small).corrected(price, slope), slope
+    draw_slope = small.slope(partial(_with_points, Tariff.flat(price)), price)
+    slope = small.slope(Tariff.flat, price)
+    larger = sample(rows) if rows > 2 * _SAMPLE_ROWS else small
+    return _Estimate(larger.corrected(price, slope), slope, draw_slope)
 
 
 def settle_price(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> Settled:
-    """The tariff that meets the goal most closely, or the lowest price if the goal lies beyond it."""
-    search = _Search(work, mechanism, tau, goal)
+    """The tariff that meets the goal most closely, or the lowest price if the goal lies beyond it.
+
+    The work's memo is left with that tariff's layout, or empty.
+    """
+    search, start = _Search(work, mechanism, tau, goal), 0.1 / math.sqrt(goal.cost or 4.0)
     if goal.cost == 0.0 or goal.nats == 0.0:
-        return search.at(Tariff.flat(PROHIBITIVE))
-    start, slope = 0.1 / math.sqrt(goal.cost or 4.0), -1.0
-    if len(work.trace) > 2 * _SAMPLE_ROWS:
-        start, slope = _estimate(work, mechanism, tau, goal, start)
-        if work.may_guess and (guess := search.guess(start, slope)):
-            return guess
-
-    exact = 1e-10 if mechanism.group_size == 2 else 1e-7
-    slack = (1e-11, exact) if mechanism.far_sighted else (1e-9, 1.0 - NEARLY_ALL)
-    found = search.run(Tariff.flat, start, slack, slope)
-    if found.overspending is None:
-        return search.at(Tariff.flat(found.price))
-    if not search.close_enough():
-        search.bridge(found.price, found.overspending, (slack[0], max(slack[1], 1e-4)))
-
-    def merit(result: Settled) -> float:
-        """Using the budget up breaks ties, but is never worth a loss of entropy."""
-        if goal.nats is not None:
-            return -result.cost
-        return result.nats * (1.0 + 1e-5 * (search.strain(result) >= NEARLY_ALL))
-
-    return max((result for result in search.tried.values() if search.strain(result) < 1.0 - 1e-12), key=merit)
+        settled = search.at(Tariff.flat(PROHIBITIVE))
+    elif len(work.trace) > 2 * _SAMPLE_ROWS:
+        settled = search.from_estimate(*_estimate(work, mechanism, tau, goal, start))
+    else:
+        settled = search.best(start)
+    search.forget_other_layouts(settled.tariff)
+    return settled

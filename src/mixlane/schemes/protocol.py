@@ -1,7 +1,7 @@
 """What every scheme offers, and what it is given."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from mixlane.progress import Progress
 from mixlane.theory.compiled import Bools, Floats, Ints, kernel
 from mixlane.theory.randomness import Randomness
+from mixlane.traffic.spool import Memo
 from mixlane.traffic.table import Scans, Trace
 
 Result = TypeVar("Result")
@@ -19,10 +20,6 @@ class Pool(Protocol):
         """The results in order, with only a few items in flight."""
 
 
-class WrongGuess(Exception):
-    """What was sent misses its goal. It must be thrown away, and the scheme made again without guessing."""
-
-
 @dataclass(frozen=True)
 class Work:
     """A trace, and the means to go through it."""
@@ -31,13 +28,15 @@ class Work:
     pool: Pool
     chunk_rows: int
     progress: Progress
-    may_guess: bool = True
-    """A scheme may save a pass over the trace at the risk of raising :class:`WrongGuess`."""
+    memo: Memo = field(default_factory=Memo)
+    """Once a scheme has filled it for the whole trace, each chunk comes with its part."""
 
     def chunks(self, stage: str) -> Iterator[Scans]:
+        filled = len(self.memo) == len(self.trace)
         for scans in self.trace.chunks(self.chunk_rows):
-            self.progress(stage, scans.first_row, len(self.trace))
-            yield scans
+            first = scans.first_row
+            self.progress(stage, first, len(self.trace))
+            yield replace(scans, memo=self.memo.read(first, first + len(scans))) if filled else scans
 
 
 @dataclass(frozen=True)
@@ -70,8 +69,8 @@ class Scheme(Protocol):
     def send(self, scans: Scans, randomness: Randomness) -> Sent:
         """The result must not depend on how the trace is cut into chunks."""
 
-    def facts(self, cost: float, nats: float) -> dict[str, Any]:
-        """Entries for the summary, with any remarks under ``notes``, given the means over all rows."""
+    def facts(self) -> dict[str, Any]:
+        """Entries for the summary, with any remarks under ``notes``."""
 
 
 def state_weights(tau: float, width: int) -> Floats:

@@ -28,7 +28,7 @@ class Plain:
         arrival, nothing = arrival_order(scans, randomness), np.zeros(len(scans))
         return Sent(scans.state[arrival], arrival, nothing, nothing)
 
-    def facts(self, cost: float, nats: float) -> dict[str, Any]:
+    def facts(self) -> dict[str, Any]:
         return {}
 
 
@@ -97,5 +97,5 @@ class Pseudonyms:
         arrival = arrival[names[arrival] != _SILENT]
         return Sent(scans.state[arrival], arrival, nothing, nothing, public={"pseudonym": names[arrival]})
 
-    def facts(self, cost: float, nats: float) -> dict[str, Any]:
+    def facts(self) -> dict[str, Any]:
         return {} if self._settings.scheme == "slow" else {"period_s": self._settings.period}

@@ -101,9 +101,8 @@ def _tie_breakers(state: Floats, starts: Ints) -> Floats:
 @inline
 def _rank(state: Floats, factors: Floats, a: int, b: int) -> float:
     # The last term chains equal states together, where otherwise all would name the same few neighbours.
-    return squared_distance(state, a, state, b, state.shape[1]) * (factors[a] * factors[b]) + 1e-250 * abs(
-        a - b
-    )
+    squared = squared_distance(state, a, state, b, state.shape[1])
+    return squared * (factors[a] * factors[b]) + 1e-250 * abs(a - b)
 
 
 @kernel
@@ -126,12 +125,8 @@ def _near_pairs(state: Floats, starts: Ints, radius: float, reach: Floats) -> Ed
             if kept > MOST_NEIGHBOURS:
                 for i in range(MOST_NEIGHBOURS):
                     least = i + np.argmin(ranks[i:kept])
-                    found[i], found[least], ranks[i], ranks[least] = (
-                        found[least],
-                        found[i],
-                        ranks[least],
-                        ranks[i],
-                    )
+                    found[i], found[least] = found[least], found[i]
+                    ranks[i], ranks[least] = ranks[least], ranks[i]
                 kept, farthest[row] = MOST_NEIGHBOURS, ranks[MOST_NEIGHBOURS - 1]
             for i in range(kept):
                 a[count], b[count], squared[count] = row, found[i], ranks[i]
@@ -148,7 +143,10 @@ def near_pairs(state: Floats, starts: Ints, radius: float, reach: Floats) -> Edg
     edges = _near_pairs(state, starts, radius, reach)
     coarse = edges.squared.view(np.int64) >> _INDEX_BITS
     if len(coarse) < 1 << _INDEX_BITS:  # the same stable order, several times sooner
-        order = np.sort(coarse << _INDEX_BITS | np.arange(len(coarse))) & ((1 << _INDEX_BITS) - 1)
+        order = coarse << _INDEX_BITS
+        order |= np.arange(len(order))
+        order.sort()
+        order &= (1 << _INDEX_BITS) - 1
     else:
         order = np.argsort(coarse, kind="stable")
-    return Edges(edges.a[order], edges.b[order], edges.squared[order])
+    return Edges(edges.a.take(order), edges.b.take(order), edges.squared.take(order))

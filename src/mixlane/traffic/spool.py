@@ -1,9 +1,10 @@
-"""An append-only array that moves to disk when it grows large."""
+"""Append-only arrays that move to disk when they grow large."""
 
 import math
 import tempfile
 import threading
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -47,3 +48,24 @@ class Spool:
             self._file.seek(int(start) * self._row_bytes)
             self._file.readinto(rows.reshape(-1).view(np.uint8).data)
         return rows
+
+
+class Memo:
+    """Some arrays with an entry per row of a trace, which one pass leaves for those after it."""
+
+    def __init__(self) -> None:
+        self._spools: list[Spool] = []
+
+    def __len__(self) -> int:
+        return len(self._spools[0]) if self._spools else 0
+
+    def clear(self) -> None:
+        self._spools = []
+
+    def append(self, arrays: Sequence[NDArray[Any]]) -> None:
+        self._spools = self._spools or [Spool(array.dtype, array.shape[1:]) for array in arrays]
+        for spool, array in zip(self._spools, arrays, strict=True):
+            spool.append(array)
+
+    def read(self, start: int, stop: int) -> tuple[NDArray[Any], ...]:
+        return tuple(spool.read(start, stop) for spool in self._spools)

@@ -37,6 +37,8 @@ class Scans:
     """Per row, the first four or all six of STATE_COLUMNS, in SI units."""
     first_row: int = 0
     """The place of the first row in the whole trace."""
+    memo: tuple[Any, ...] = ()
+    """Arrays that an earlier pass over the same chunks left, with an entry per row."""
 
     @classmethod
     def from_rows(cls, row_time: Floats, vehicle: Ints, state: Floats, first_row: int = 0) -> "Scans":
