@@ -26,7 +26,7 @@ from hypothesis import strategies as st
 
 import mixlane
 from mixlane import InputError
-from mixlane.formats.capture import is_capture
+from mixlane.formats.pcap import is_capture
 
 CAM = cam(delta_time=its_ms(NOON) % 65536, containers=path_history([1, 0]))
 PACKET = packet(CAM)

@@ -185,3 +185,39 @@ def test_swapped_mixed_or_misplaced_positions_are_refused():
     assert "swapped" in refusal(drive(37.4, 126.7).rename({"lat": "lon", "lon": "lat"}))
     assert "--origin" in refusal([drive(), CLEAN])
     assert "1,000 km" in refusal(drive(), origin=(0, -40))
+
+
+def notes(source, **options):
+    return " ".join(mixlane.read(source, **options).summary["notes"])
+
+
+def test_a_car_under_two_ids_is_noticed():
+    copy = CLEAN.filter(vehicle="a").with_columns(pl.col("x") + 0.2, vehicle=pl.lit("a again"))
+    assert "About 50.0% of messages lie within 0.5 m" in notes(pl.concat([CLEAN, copy]))
+    assert notes(pl.concat([CLEAN, copy.with_columns(pl.col("y") + 2)])) == ""
+
+
+def test_map_coordinates_with_an_origin_are_noticed():
+    utm = CLEAN.with_columns(pl.col("x") + 600_000, pl.col("y") + 800_000)
+    assert "1,001 km from --origin" in notes(utm, origin=(48.1, 11.5))
+    assert notes(CLEAN, origin=(48.1, 11.5)) == ""
+
+
+def test_row_numbers_are_not_silently_taken_for_vehicles():
+    numbered = BARE.with_row_index("id")
+    assert mixlane.read(numbered.rename({"vehicle": "VIN"})).summary["vehicles"] == 3
+    assert "--columns vehicle=NAME" in notes(numbered.rename({"vehicle": "Wagen"}))
+
+
+def test_a_lone_fix_with_no_speed_is_counted():
+    lone = pl.DataFrame({"time": 0.5, "vehicle": "z", "x": 1100.0, "y": 0.0})
+    assert "taken as standing: 1." in notes(pl.concat([BARE, lone]))
+
+
+def test_the_first_unusable_row_is_named(tmp_path):
+    lines, path = CLEAN.write_csv().splitlines(), tmp_path / "trace.csv"
+    for damage, place in (("abc,a,1,1,1,1", "data row 7,"), (lines[7] + ",9,9", "on line 8.")):
+        path.write_text("\n".join([*lines[:7], damage, *lines[8:]]))
+        assert place in notes(path)
+    path.write_text("\n".join(lines[1:]))
+    assert "--columns time=1" in refusal(path)

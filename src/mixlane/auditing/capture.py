@@ -12,6 +12,7 @@ from mixlane.auditing.capture_changes import linked_changes
 from mixlane.errors import InputError
 from mixlane.formats.capture import read_cams
 from mixlane.formats.geonet_security import UNKNOWN_SIGNER
+from mixlane.formats.pcap import is_capture
 from mixlane.formats.source import open_input
 
 FORMAT_VERSION = 1
@@ -63,6 +64,9 @@ def audit_capture(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _load(path: str | os.PathLike[str], skipped: Counter[str]) -> pl.DataFrame:
     name = os.fspath(path)
     with open_input(path) as stream:
+        if not is_capture(stream.read(12)):
+            raise InputError(f"{name} is not a pcap or pcapng file. Give a capture, or a run's whole folder.")
+        stream.seek(0)
         batches = list(read_cams(stream, name, skipped, marks=True))
     if not batches:
         found = ", ".join(f"{reason}: {count:,}" for reason, count in skipped.most_common()) or "no frames"

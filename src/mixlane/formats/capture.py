@@ -13,10 +13,8 @@ from mixlane.formats.cam_bits import Cursor, Skip
 from mixlane.formats.cam_time import FixClock
 from mixlane.formats.capture_links import Links
 from mixlane.formats.geonet_security import signer
-from mixlane.formats.pcap import is_capture, read_frames
+from mixlane.formats.pcap import read_frames
 from mixlane.theory.compiled import Ints
-
-__all__ = ["is_capture", "open_cams", "read_cams"]
 
 _STEPS_PER_UNIT = {"lat": 1e7, "lon": 1e7, "speed": 100, "heading": 10, "acceleration": 10}
 _MARK_STEPS_PER_UNIT = {"length": 10.0, "width": 10.0}

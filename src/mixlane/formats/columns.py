@@ -14,7 +14,7 @@ _NAMES = {
     "simtime simulationtime localtime ts seconds elapsedtime timestep",
     "date": "date",
     "vehicle": "vehicle vehicleid vehid trackid carid objectid agentid stationid trajectoryid trajid tripid "
-    "deviceid taxiid veh car station track id vehiclenumber vehicleno vehiclename uid",
+    "deviceid taxiid veh car station track vin id vehiclenumber vehicleno vehiclename uid plate",
     "x": "x xcenter centerx xcentre posx positionx xpos xposition xcoord easting east utmx localx globalx",
     "y": "y ycenter centery ycentre posy positiony ypos yposition ycoord northing north utmy localy globaly",
     "lat": "lat latitude gpslat gpslatitude",
@@ -212,7 +212,10 @@ class Header:
                     )
                 del roles[present[0]]
         if missing:
+            remedy = f"Name the missing ones, as in --columns {missing[0]}=NAME"
+            if 2 * sum(bool(re.match(r"\s*-?\d", label)) for label in self.labels) > len(self.labels):
+                remedy = "With no header, number the columns, as in --columns time=1,vehicle=2,x=3,y=4"
             raise InputError(
                 f"no column for {' or '.join(missing)} among: {self}. A table needs time, vehicle and either "
-                f"x,y or lat,lon. Name the missing ones, as in --columns {missing[0]}=NAME."
+                f"x,y or lat,lon. {remedy}."
             )

@@ -121,6 +121,7 @@ def _irregular(
             line += 1 + lines_in_row
             if "".join(cells[width:]).strip():
                 remarks.skipped[_TOO_MANY_CELLS] += 1
+                remarks.first_unusable = remarks.first_unusable or f"on line {line - 1:,}"
             else:
                 for column, index in zip(columns, indices, strict=True):
                     column.append(cells[index] if index < len(cells) else "")

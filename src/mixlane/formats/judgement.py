@@ -67,8 +67,8 @@ class Judge:
         sample, rows = self._sample, len(self._recording)
         if rows == len(self._recording.names) > 2 and not self.meaning.roles & {"vx", "heading"}:
             self.meaning.notes.append(
-                "No id occurs twice, so no velocity can be derived. If the ids only number the rows of one "
-                "vehicle, give --columns vehicle=."
+                "No id occurs twice, so all are taken as standing, which can overstate the bits. If the ids "
+                "only number the rows, give --columns vehicle=NAME, or --columns vehicle= for one vehicle."
             )
         clashes = (repeats(sample, "time") & ~repeats(sample, "x", "y")).sum()
         if "vehicle" not in self._columns and clashes > count(sample) / 4:

@@ -25,7 +25,7 @@ from mixlane.progress import Progress, silent
 from mixlane.traffic.assembly import assemble
 from mixlane.traffic.grid import choose_grid
 from mixlane.traffic.spool import Spool
-from mixlane.traffic.table import Traffic
+from mixlane.traffic.table import Trace, Traffic
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -139,5 +139,5 @@ def read(
             grid = choose_grid(options.rate, fixes.sample, fixes.times)
             details: dict[str, Any] = {}
             traffic, tally = assemble(fixes, grid, options.max_gap, details, progress)
-    details |= describe(inputs, tally, options.max_gap)
+    details |= describe(inputs, tally, options, Trace(traffic))
     return traffic

@@ -67,13 +67,15 @@ def _numbered_if_reused(names: pl.Series, remarks: Remarks) -> pl.Series:
     return ids.select(pl.when(pl.col("id").is_duplicated()).then(numbered).otherwise("id")).to_series()
 
 
-def _usable(rows: Rows, remarks: Remarks) -> Rows:
-    """The rows with a time, a vehicle and a position. Rows with none of them are mere padding."""
+def _usable(rows: Rows, before: int, remarks: Remarks) -> Rows:
+    """The rows with a time, a vehicle and a position. ``before`` rows came earlier."""
     no_time, no_place = np.isnan(rows["time"]), np.isnan(rows["x"]) | np.isnan(rows["y"])
     no_id = np.isnan(rows["vehicle"])
     bad = no_time | no_place | no_id
     if not bad.any():
         return rows
+    place = f"data row {before + int(bad.argmax()) + 1:,}, not counting empty ones"
+    remarks.first_unusable = remarks.first_unusable or place
     for reason, which in (
         ("time blank or unreadable", no_time),
         ("position blank or not a finite number", no_place & ~no_time),
@@ -126,7 +128,7 @@ def record(
     cells = Cells(top, wanted, table.header.dialect, options, remarks)
     head[0] = {role: series.slice(cells.unit_rows) for role, series in head[0].items()}
 
-    ids, stored, span = Ids(), [], (np.inf, -np.inf)
+    ids, stored, span, seen = Ids(), [], (np.inf, -np.inf), 0
     filled: set[str] = set()
     for batch in itertools.chain(head, batches):
         if not len(batch["time"]):
@@ -141,7 +143,7 @@ def record(
                     pl.concat_str(pl.lit(as_text(vehicle)), *marks, separator=_SEAM)
                 ).to_series()
             rows["vehicle"] = ids.codes(vehicle)
-        rows = _usable(rows, remarks)
+        rows, seen = _usable(rows, seen, remarks), seen + len(batch["time"])
         filled |= {role for role in rows.keys() - filled if not np.isnan(rows[role]).all()}
         if len(rows["time"]):
             stored.append(Stored.put(spool, rows))

@@ -1,13 +1,21 @@
 """The account of how the input was read, as `mixlane inspect` shows it."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from mixlane.formats.columns import QUANTITY_OF, ROLES
 from mixlane.formats.merging import Input
-from mixlane.traffic.table import TOP_SPEED
+from mixlane.formats.options import Options
+from mixlane.formats.placement import middle
+from mixlane.traffic.rows import count
+from mixlane.traffic.table import TOP_SPEED, Trace
 from mixlane.traffic.tally import Tally
+from mixlane.traffic.twins import TWINS_M, twin_share
+
+_FAR_FROM_ORIGIN_M = 100_000.0
+_MANY_TWINS = 0.001
 
 
 def _either(values: Iterable[str]) -> str:
@@ -35,6 +43,11 @@ def _units(item: Input) -> dict[str, str]:
 
 def _notes(inputs: Sequence[Input], tally: Tally, max_gap: float) -> list[str]:
     notes = [note for item in inputs for note in (*item.remarks.notes, *item.meaning.notes)]
+    for number, item in enumerate(inputs, 1):
+        # OpenACC's rows are split by car before they are counted.
+        if item.remarks.first_unusable and item.recording.dialect.name != "OpenACC":
+            where = f"input {number}" if inputs[1:] else "the input"
+            notes.append(f"The first unusable row in {where} is {item.remarks.first_unusable}.")
     if any(
         "vehicle" not in item.recording.columns and item.recording.dialect.name == "table" for item in inputs
     ):
@@ -51,6 +64,7 @@ def _notes(inputs: Sequence[Input], tally: Tally, max_gap: float) -> list[str]:
             tally.velocities_derived * bool(roles & {"vx", "speed"}),
             "Blank speeds, derived from the positions",
         ),
+        (tally.without_motion, "Lone fixes with no speed and none to derive, taken as standing"),
         (tally.without_direction, "Fixes with a speed but no heading or motion, taken as standing"),
         (tally.accelerations_derived, "Blank accelerations, derived from the velocities"),
         (tally.interpolated, "Messages at times with no fix of their own, interpolated (see --rate)"),
@@ -62,7 +76,23 @@ def _notes(inputs: Sequence[Input], tally: Tally, max_gap: float) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def describe(inputs: Sequence[Input], tally: Tally, max_gap: float) -> dict[str, Any]:
+def _doubts(inputs: Sequence[Input], options: Options, trace: Trace) -> Iterator[str]:
+    """Input that can be read, and probably is not what the user meant."""
+    metric = [item for item in inputs if not item.meaning.degrees and count(item.sample)]
+    far = max((math.hypot(*middle(item.sample)) for item in metric), default=0.0)
+    if options.origin and far > _FAR_FROM_ORIGIN_M:
+        yield (
+            f"The traffic lies {far / 1000:,.0f} km from --origin, which places the point x=0, y=0. "
+            "If x and y are map coordinates such as UTM, give --crs in its place."
+        )
+    if (share := twin_share(trace)) >= _MANY_TWINS:
+        yield (
+            f"About {share:.1%} of messages lie within {TWINS_M:g} m of another vehicle's. If that is one "
+            "vehicle under two ids, it seems to cover itself and the bits are overstated: keep one id."
+        )
+
+
+def describe(inputs: Sequence[Input], tally: Tally, options: Options, trace: Trace) -> dict[str, Any]:
     skipped = sum((item.remarks.skipped for item in inputs), Counter())
     return {
         "format": ", ".join(sorted({item.recording.format for item in inputs})),
@@ -73,5 +103,5 @@ def describe(inputs: Sequence[Input], tally: Tally, max_gap: float) -> dict[str,
         "rows_read": sum(len(item.recording) for item in inputs) + skipped.total(),
         "left_out": dict(sorted((skipped + tally.left_out).items())),
         "interpolated": tally.interpolated,
-        "notes": _notes(inputs, tally, max_gap),
+        "notes": [*_notes(inputs, tally, options.max_gap), *_doubts(inputs, options, trace)],
     }

@@ -23,6 +23,8 @@ class Remarks:
     """Rows that never became fixes, by reason."""
     notes: list[str] = field(default_factory=list)
     """Plain sentences with no path, position or id."""
+    first_unusable: str = ""
+    """The place of the first row that was left out as damaged or blank."""
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -22,7 +22,6 @@ _LONGEST_LINE = 4096
 _LINES_AT_ONCE = 2000
 _NOTICES = 5
 _METRIC, _GEOGRAPHIC = ("time", "x", "y", "vx", "vy"), ("time", "lat", "lon", "speed", "heading")
-_NO_ORIGIN = "Say where on the earth x=0, y=0 lies with --origin LAT,LON."
 
 
 class Fix(NamedTuple):
@@ -60,7 +59,9 @@ class Replay(Feed):
                 f"{name} {found}. Choose one with --id, such as {', '.join(map(repr, names[:5]))}."
             )
         if trace.geo is None:
-            raise InputError(f"{name} is in metres, and a CAM needs latitude and longitude. {_NO_ORIGIN}")
+            raise InputError(
+                f"{name} is in metres, and a CAM needs latitude and longitude. Add --origin LAT,LON or --crs."
+            )
         index = 0 if vehicle is None else names.index(vehicle)
         parts = [
             np.column_stack([scans.row_time, scans.state[:, :4]])[scans.vehicle == index]
@@ -193,7 +194,10 @@ class Lines(Feed):
                 f"Give {','.join(_METRIC)} or {','.join(_GEOGRAPHIC)}, and no vehicle column."
             )
         if self._roles == _METRIC and self._geo is None:
-            raise InputError(f"stdin is in metres, and a CAM needs latitude and longitude. {_NO_ORIGIN}")
+            raise InputError(
+                "stdin is in metres, and a CAM needs latitude and longitude. "
+                "Say where on the earth x=0, y=0 lies with --origin LAT,LON."
+            )
         return [header.index(role) for role in self._roles]
 
     def _state(self, values: list[float]) -> State:

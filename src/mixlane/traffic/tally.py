@@ -36,6 +36,8 @@ class Tally:
     jumps: int = 0
     """Steps that no vehicle could drive."""
     velocities_derived: int = 0
+    without_motion: int = 0
+    """Fixes with no speed, and no other fix of their vehicle within reach."""
     without_direction: int = 0
     """Fixes with a speed but no way to tell where it points."""
     accelerations_derived: int = 0

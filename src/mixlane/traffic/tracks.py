@@ -133,6 +133,8 @@ def completed(blocks: Iterable[Rows], max_gap: float, step: float, tally: Tally)
             if not np.isnan(speed).all():
                 motion = np.where(np.isnan(speed), motion, np.abs(speed) * _direction(motion, heading, links))
             _fill(rows, "v", blank, motion)
+            lone = ~links.drivable & ~before(links.drivable)
+            tally.without_motion += int((blank & lone & np.isnan(speed))[core].sum())
             tally.without_direction += int((blank & (motion == 0) & (np.abs(speed) >= 1))[core].sum())
             tally.velocities_derived += int((blank & np.isnan(speed))[core].sum())
         if "ax" in rows and (blank := np.isnan(rows["ax"] + rows["ay"])).any():
