@@ -40,7 +40,7 @@ def test_the_summary_is_in_plain_words_and_names_stay_text(cli, tmp_path):
     names = pl.Series(["[red]a\x1b[2J", "b", "=1+1"] * 4)
     standing([(0, 0), (4, 0), (900, 0)], 4).with_columns(vehicle=names).write_parquet(tmp_path / "t.parquet")
     result = cli("obfuscate", tmp_path / "t.parquet", "--rms", 5, "-o", tmp_path / "my out")
-    for words in ("0.333 bits per message", "33.3% of vehicles", "1: never a neighbour", "saturated"):
+    for words in ("0.333 bits per message", "33.3% of vehicles", "1 vehicle: never a", "saturated"):
         assert words in result.stdout
     assert "vehicle [red]a\\x1b[2J: 2 m RMS" in result.stdout
     assert f"mixlane audit '{tmp_path / 'my out'}'" in result.stdout
@@ -75,6 +75,11 @@ def test_one_vehicle_gets_nothing_and_pays_nothing(cli, trace):
     trace.write_text(HEADER + "".join(f"{step / 10},solo,{500 + step},0\n" for step in range(5)))
     summary = json.loads(cli("obfuscate", trace, "--rms", 2, "-o", trace.parent / "out", "--json").stdout)
     assert (summary["entropy_bits"], summary["rms_realised"], summary["no_cover"]) == (0, 0, {"alone": 1})
+
+
+def test_likely_slips_get_their_own_remedy(cli, trace):
+    assert "--rms 1,2,3" in cli("compare", trace, "--rms", 1, 2, "-o", trace.parent / "out", code=2).stderr
+    assert "a run's whole folder" in cli("audit", trace, code=2).stderr
 
 
 def test_an_unwritable_place_is_named(cli, trace):

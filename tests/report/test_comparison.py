@@ -38,6 +38,12 @@ def test_the_table_has_every_scheme_and_budget(folder):
     assert table["consistent"].all()
 
 
+def test_the_finding_leads_with_the_exact_promise():
+    # By hand: ν = 0.1 at 3 m yields 0.469 bits per scan. So few draws measure that only roughly.
+    summary = mixlane.compare(read(standing([(0, 0), (10, 0)], 20)), 3, schemes=["joint"], seed=1)
+    assert "lacks 0.234 bits per message about who sent it (measured: " in summary["findings"]["Who sent it"]
+
+
 def test_it_is_filed_as_private(folder):
     assert [path.name for path in folder.rglob("*.html")] == ["report.html"]
     for path in (folder / "private", *(folder / "private").iterdir()):

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from mixlane.cli.capture_summary import print_capture_audit
-from mixlane.cli.terminal import JsonFlag, notice, print_json, print_rows, progress_bar, say
+from mixlane.cli.terminal import JsonFlag, notice, paragraph, print_json, print_rows, progress_bar, say
 from mixlane.report.words import bits, measured_bits, metres, missed_warnings, share
 
 _ERRORS = {
@@ -32,7 +32,9 @@ def _print_tracking(result: dict[str, Any]) -> None:
     def both(name: str) -> list[float]:
         return [result[f"{name}_by_{way}"] for way in ("place", "sender")]
 
-    say(f"Who can be followed, by the best tracker that sees only the messages ({result['trips']:,} trips):")
+    paragraph(
+        f"Who can be followed, by the best tracker that sees only the messages ({result['trips']:,} trips):"
+    )
     print_rows(
         [
             ("Followed from first to last message", *map(share, both("followed_end_to_end"))),
@@ -45,7 +47,7 @@ def _print_tracking(result: dict[str, Any]) -> None:
         ],
         ("", "By place", "By sender"),
     )
-    say("  By place is what counts: a track on a car's position follows it, whoever sent the messages.")
+    say("  By place is what counts: a track on a car's position follows that car.")
     if result["trips_never_heard"]:
         say(f"  Left out: {result['trips_never_heard']:,} trips that sent no message.")
 
@@ -96,7 +98,9 @@ def audit(
             metavar="OUT|CAPTURE", help="A run's folder, or a pcap or pcapng file.", readable=False
         ),
     ],
-    per_vehicle: Annotated[bool, typer.Option("--per-vehicle", help="List each vehicle's errors.")] = False,
+    per_vehicle: Annotated[
+        bool, typer.Option("--per-vehicle", metavar="", help="List each vehicle's errors.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Attack a run: measure its entropy, tracking and cost to safety. Or find what leaks in a capture."""

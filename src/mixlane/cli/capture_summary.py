@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mixlane.cli.terminal import print_rows, say
+from mixlane.cli.terminal import paragraph, print_rows, say
 
 _SHOWN_CHANGES = 5
 
@@ -16,7 +16,7 @@ def print_capture_audit(result: dict[str, Any]) -> None:
             for leak in leaks
         )
     else:
-        say("No identifier, address, certificate, vehicle size or path history marks a vehicle here.")
+        paragraph("No identifier, address, certificate, vehicle size or path history marks a vehicle here.")
     say()
     print_rows(
         [
@@ -34,7 +34,7 @@ def print_capture_audit(result: dict[str, Any]) -> None:
         say("Likely changes of id" + (" (--json lists more):" if len(changes) > _SHOWN_CHANGES else ":"))
         print_rows(map(_change_row, changes[:_SHOWN_CHANGES]), ("Old id", "New id", "Silence", "Linked by"))
     say()
-    say("Fresh ids do not stop a tracker: positions and speeds still join up from one CAM to the next.")
+    paragraph("Fresh ids do not stop a tracker: positions and speeds still join up from one CAM to the next.")
     say("This audit does not look at sending times, radio signals or frame counters.")
 
 

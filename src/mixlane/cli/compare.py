@@ -1,16 +1,17 @@
 """`mixlane compare`: schemes and budgets side by side."""
 
-import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
 from mixlane.cli.options import Force, GroupSize, MaxShift, Out, Period, Seed, TargetBits, Tau, option
 from mixlane.cli.reading import Source, with_traffic
-from mixlane.cli.terminal import JsonFlag, print_json, print_rows, progress_bar, say
+from mixlane.cli.terminal import JsonFlag, paragraph, print_json, print_rows, progress_bar, say, width
 from mixlane.errors import InputError
 from mixlane.files import check_place
-from mixlane.report.words import COLUMNS
+from mixlane.report.words import COLUMNS, PRIVACY_COLUMNS, SAFETY_COLUMNS
 from mixlane.schemes.settings import SCHEMES
+
+_WIDE_ENOUGH = 120
 
 
 def _numbers(text: str | None) -> list[float] | None:
@@ -23,11 +24,17 @@ def _numbers(text: str | None) -> list[float] | None:
 def print_comparison(summary: dict[str, Any], out: Path) -> None:
     from mixlane.comparison import REPORT
 
-    rows = ([column.cell(result) for column in COLUMNS] for result in summary["results"])
-    print_rows(rows, [column.title for column in COLUMNS])
-    say("  Missed and False are collision warnings. The report explains each column.")
+    for columns in [COLUMNS] if width() >= _WIDE_ENOUGH else [PRIVACY_COLUMNS, SAFETY_COLUMNS]:
+        rows = ([column.cell(result) for column in columns] for result in summary["results"])
+        print_rows(rows, [column.title for column in columns])
+        say()
+    paragraph(
+        "mixlane's own scheme is joint. Promised and Measured are bits per message, and Missed and False are "
+        "collision warnings. The report explains each scheme and column."
+    )
     for title, text in (summary["findings"] | summary["out_of_reach"]).items():
-        say("\n" + textwrap.fill(f"{title}: {text}", 100))
+        say()
+        paragraph(f"{title}: {text}")
     say(f"\nOpen the report in a browser. It holds true positions, so keep it private:\n  {out / REPORT}")
 
 
@@ -54,6 +61,9 @@ def compare(
     from mixlane import comparison
 
     budgets = _numbers(rms)
+    for path in source.paths:
+        if str(path).strip(",").replace(".", "", 1).isdecimal() and not path.exists():
+            raise InputError(f"{path} is no file. Join budgets by commas with no spaces, as in --rms 1,2,3.")
     check_place(out, force)
     with progress_bar() as progress:
         summary = comparison.compare(

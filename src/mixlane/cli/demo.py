@@ -49,9 +49,14 @@ def demo(
         ),
     ] = None,
     live: Annotated[
-        bool, typer.Option("--live", help="Run two vehicles and a roadside unit as processes on loopback.")
+        bool,
+        typer.Option(
+            "--live", metavar="", help="Run two vehicles and a roadside unit as processes on loopback."
+        ),
     ] = False,
-    force: Annotated[bool, typer.Option("--force", help="Also replace another result of mixlane's.")] = False,
+    force: Annotated[
+        bool, typer.Option("--force", metavar="", help="Also replace another result of mixlane's.")
+    ] = False,
 ) -> None:
     """Obfuscate a built-in junction, compare the schemes on it and write a report."""
     out = out or Path("mixlane-demo-live" if live else "mixlane-demo")

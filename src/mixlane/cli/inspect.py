@@ -4,6 +4,7 @@ from typing import Any
 
 from mixlane.cli.reading import Source, with_traffic
 from mixlane.cli.terminal import JsonFlag, print_json, print_rows, progress_bar
+from mixlane.report.words import counted
 
 
 def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -16,7 +17,10 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Rows read", f"{summary['rows_read']:,}"),
         *(("Left out", f"{count:,}: {reason}") for reason, count in summary["left_out"].items()),
         ("Vehicles", f"{summary['vehicles']:,}"),
-        ("Messages", f"{summary['messages']:,} in {summary['scans']:,} scans at {summary['rate_hz']:g} Hz"),
+        (
+            "Messages",
+            f"{summary['messages']:,} in {counted(summary['scans'], 'scan')} at {summary['rate_hz']:g} Hz",
+        ),
         ("Duration", f"{summary['duration_s']:,.1f} s"),
         ("Median speed", f"{speed:.1f} m/s ({speed * 3.6:.0f} km/h)"),
         ("Frame", summary["crs"] or "metres, place on the earth unknown (see --origin and --crs)"),

@@ -14,7 +14,7 @@ import typer
 
 from mixlane.cli.capture_summary import print_capture_audit
 from mixlane.cli.reading import Source, with_traffic
-from mixlane.cli.terminal import JsonFlag, notice, print_json, print_rows, say
+from mixlane.cli.terminal import JsonFlag, notice, paragraph, print_json, print_rows, say
 from mixlane.errors import InputError, number
 
 if TYPE_CHECKING:
@@ -39,12 +39,15 @@ def _until_signal(seconds: float = math.inf) -> Callable[[], bool]:
 
 def credentials(
     out: Annotated[
-        Path, typer.Option("--out", "-o", help="A new folder, which gets one folder per vehicle.")
+        Path,
+        typer.Option(
+            "--out", "-o", metavar="FOLDER", help="A new folder, which gets one folder per vehicle."
+        ),
     ],
     names: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME]...", help="The vehicles. By default alice and bob.")
+        list[str] | None, typer.Argument(metavar="NAME", help="The vehicles. By default alice and bob.")
     ] = None,
-    days: Annotated[int, typer.Option(help="How long the certificates are valid.")] = 365,
+    days: Annotated[int, typer.Option(metavar="N", help="How long the certificates are valid.")] = 365,
 ) -> None:
     """Make a test authority, and a key and certificate for each vehicle."""
     from mixlane.live.credentials import make_credentials
@@ -56,7 +59,9 @@ def credentials(
 
 
 def rsu(
-    out: Annotated[Path, typer.Option("--out", "-o", help="The pcap file to write. It must not exist.")],
+    out: Annotated[
+        Path, typer.Option("--out", "-o", metavar="FILE", help="The pcap file to write. It must not exist.")
+    ],
     listen: Annotated[
         str, _address("--listen", "Where to receive UDP. The host is loopback unless given.")
     ] = _RSU_PORT,
@@ -207,9 +212,16 @@ def _print_drive(result: dict[str, Any]) -> None:
             ("Largest shift", f"{result['max_shift_realised']:.2f} m"),
         ]
     )
-    say("The bits hide who sent which CAM. They do not hide where the two vehicles are.")
+    paragraph("Bits measure doubt about who sent which CAM. They do not hide where the two vehicles are.")
+    spoilt = sum(result["scans"][name] for name in ("late", "one_sided", "mistimed"))
+    if spoilt > 0.1 * result["messages"]:
+        paragraph(
+            f"{spoilt / result['messages']:.0%} of scans were out of time. They earn no bits, and each "
+            "missed moment also cancels a mixed scan's. Give both vehicles a longer --deadline, or a "
+            "quieter machine."
+        )
     if result["address_marks_sender"]:
-        say(MARKED)
+        paragraph(MARKED)
 
 
 def live_demo(out: Path) -> None:
@@ -220,14 +232,17 @@ def live_demo(out: Path) -> None:
     notice(f"Starting a roadside unit and two vehicles for {_DEMO_SECONDS} s (the first run also compiles).")
     flags = ["--rms", _DEMO_RMS, "--deadline", _DEMO_DEADLINE_MS]
     results = demo.run_drive(out, demo.overtaking(_DEMO_SECONDS), flags)
-    say(f"Alice overtook Bob, and the roadside unit heard {results['rsu']['cams']:,} CAMs. Alice's account:")
+    paragraph(
+        f"Alice overtook Bob, and the roadside unit heard {results['rsu']['cams']:,} CAMs. Alice's account:"
+    )
     _print_drive(results["alice"])
     promised, achieved = demo.eavesdrop(demo.heard(out))
     if scans := len(promised):
         margin = 2 * math.sqrt((promised * (1 - promised)).sum()) / scans
-        say(
-            f"\nIn the {scans} mixed scans, an eavesdropper who knew both true states guessed the senders "
-            f"right in {achieved.mean():.0%}.\nThe promise is {promised.mean():.0%} on average, "
+        say()
+        paragraph(
+            f"In the {scans} mixed scans, an eavesdropper who knew both true states guessed the senders "
+            f"right in {achieved.mean():.0%}. The promise is {promised.mean():.0%} on average, "
             f"give or take {margin:.0%} in so short a drive. A coin gets 50%."
         )
     say("\nThe audit of the capture:")

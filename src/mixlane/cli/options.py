@@ -11,7 +11,7 @@ def option(name: str, metavar: str, text: str, panel: str | None = None) -> Any:
 
 
 Out = Annotated[Path, typer.Option("--out", "-o", metavar="FOLDER", help="Where to write.", readable=False)]
-Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result that mixlane wrote there.")]
+Force = Annotated[bool, option("--force", "", "Replace an earlier result that mixlane wrote there.")]
 TargetBits = Annotated[
     float | None,
     option("--target-bits", "BITS", "In place of --rms: the least error for these bits per message."),

@@ -1,5 +1,6 @@
 """`mixlane profile`: learn a profile from past trips, or pick the one that suits a trip."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -53,11 +54,11 @@ def profile(
         return print_json(result)
     if out is not None:
         say(f"Learnt from {len(traffic):,} messages and wrote {out}. It holds no positions or times.")
-        prices = ((f"{row['rms']:g} m", f"{row['price']:.3g}") for row in result["prices"])
-        print_rows(prices, ("RMS budget", "Price, nats per m²"))
+        say(f"To use it, add --profile {shlex.quote(str(out))} to `mixlane obfuscate` or `mixlane vehicle`.")
     if distances:
         say(f"The best match is {distances[0][1]}.")
         print_rows(
-            ((path, f"{far:.2f}") for far, path in distances), ("Profile", "Doublings of the gap apart")
+            ((path, f"{far:.2f}") for far, path in distances),
+            ("Profile", "Unlikeness (1: gaps twice or half as long)"),
         )
     return None

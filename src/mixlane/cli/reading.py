@@ -76,7 +76,7 @@ def _source(
     inputs: Annotated[
         list[Path],
         typer.Argument(
-            metavar="INPUT...",
+            metavar="INPUT",
             help="Trajectories: CSV, TSV, xlsx, Parquet, SUMO, NGSIM, OpenACC, GPX, NMEA or a CAM capture.",
             show_default=False,
             readable=False,

@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from mixlane.cli.terminal import print_rows, say
-from mixlane.report.words import bits, metres, share
+from mixlane.cli.terminal import paragraph, print_rows, say
+from mixlane.report.words import bits, counted, metres, share
 from mixlane.runs.folder import table_path
 from mixlane.runs.run import Run
 from mixlane.runs.tally import NO_COVER
@@ -22,12 +22,12 @@ def _gain(summary: dict[str, Any], vehicles: pl.DataFrame) -> Rows:
         return
     each = bits(summary["entropy_bits_per_message"])
     yield "Privacy", f"{each} bits per message, {summary['entropy_bits']:,.1f} in all"
-    yield "", "(0 bits: its sender is certain; 0.5 bits: two cars cannot be told apart)"
+    yield "", "(a mean: 0 is a certain sender, 0.5 a toss-up between two)"
     least = vehicles.row(vehicles["bits_per_message"].arg_min() or 0, named=True)
     yield "Least covered", f"vehicle {least['vehicle']}: {bits(least['bits_per_message'])} bits per message"
     yield "No cover", f"{share(summary['no_cover_share'])} of vehicles"
     for reason, count in summary["no_cover"].items():
-        yield "", f"{count:,}: {NO_COVER[reason]}"
+        yield "", f"{counted(count, 'vehicle')}: {NO_COVER[reason]}"
 
 
 def _cost(summary: dict[str, Any], vehicles: pl.DataFrame) -> Rows:
@@ -53,9 +53,9 @@ def _cost(summary: dict[str, Any], vehicles: pl.DataFrame) -> Rows:
 
 def print_run(run: Run, out: Path, *, suggest_audit: bool = True) -> None:
     summary, vehicles = run.summary, run.vehicles
-    senders = f"{len(vehicles):,} vehicles" if len(vehicles) > 1 else "one vehicle"
+    messages, senders = counted(summary["messages"], "message"), counted(len(vehicles), "vehicle")
     groups = f", in groups of up to {summary['group_size']}" if summary["scheme"] == "joint" else ""
-    say(f"{summary['messages']:,} messages from {senders}, scheme {summary['scheme']}{groups}.")
+    say(f"{messages} from {senders}, scheme {summary['scheme']}{groups}.")
     say()
     print_rows(
         [
@@ -66,6 +66,11 @@ def print_run(run: Run, out: Path, *, suggest_audit: bool = True) -> None:
         ]
     )
     say()
-    say("Bits measure doubt about who sent a message. They do not hide where cars are, or stop a tracker.")
+    if summary["scheme"] == "joint" and summary["no_cover_share"] == 1.0:
+        paragraph("No vehicle is protected: nearly every message can be attributed to its sender.")
+    paragraph(
+        "Bits measure doubt about who sent a message. They do not hide where cars are, or stop a tracker."
+    )
     if suggest_audit:
-        say(f"For tracking and the cost to safety, run: mixlane audit {shlex.quote(str(out))}")
+        say("For senders guessed, tracking and the cost to safety, run:")
+        say(f"  mixlane audit {shlex.quote(str(out))}")

@@ -1,7 +1,9 @@
 """Results to stdout, notices and progress to stderr, and users' text kept as text."""
 
 import json
+import shutil
 import sys
+import textwrap
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,9 +15,10 @@ from rich.table import Table
 
 from mixlane.progress import Progress
 
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+JsonFlag = Annotated[bool, typer.Option("--json", metavar="", help="Print the result as JSON.")]
 
 _PLAIN_PROGRESS_EVERY_S = 10.0
+_LOG_WIDTH, _PROSE_WIDTH = 140, 110
 
 
 def printable(text: object) -> str:
@@ -24,12 +27,22 @@ def printable(text: object) -> str:
 
 
 def _console(*, stderr: bool = False) -> Console:
-    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 140
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
+    return Console(
+        stderr=stderr, markup=False, highlight=False, emoji=False, width=None if stderr else width()
+    )
 
 
 def say(text: str = "") -> None:
     print(printable(text), flush=True)
+
+
+def width() -> int:
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else _LOG_WIDTH
+
+
+def paragraph(text: str) -> None:
+    """Prose, wrapped to the terminal. Paths and commands go through :func:`say`, to stay whole."""
+    say(textwrap.fill(text, min(width(), _PROSE_WIDTH), break_on_hyphens=False))
 
 
 def notice(text: str) -> None:

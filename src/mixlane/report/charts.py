@@ -40,6 +40,7 @@ def _series(scheme: str, results: list[Result], key: str) -> dict[str, Any]:
             "line": {"width": 2 * (not curve)},
         },
         "cliponaxis": False,
+        "zorder": int(scheme == "joint"),
     }
     if key.startswith("entropy") and curve:
         errors = [result["entropy_bits_standard_error"] / max(result["messages"], 1) for result in results]
@@ -57,6 +58,8 @@ def charts(results: list[Result]) -> list[dict[str, Any]]:
         axis = {"rangemode": "tozero", "gridcolor": "#e8e6e1", "zeroline": False, "fixedrange": True}
         axis |= {"automargin": True, "ticklabelstandoff": 6}
         shares = {} if key.startswith("entropy") else {"tickformat": ".1~%"}
+        if key == "warnings_missed_share" and not results[0]["warnings_due"]:
+            title = "Collision warnings missed (none was due)"
         layout = {
             "title": {"text": title, "x": 0.02, "font": {"size": 15}},
             "xaxis": axis | {"title": {"text": "RMS error (m)"}, "rangemode": "normal"},

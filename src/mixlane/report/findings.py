@@ -14,17 +14,24 @@ def subject(results: list[Result]) -> Result:
     return min(results, key=lambda r: (r["scheme"] != "joint", abs(r["rms_budget"] - _USUAL_M), -r[_BITS]))
 
 
+def _noise_like(chosen: Result, rivals: list[Result]) -> list[Result]:
+    return [r for r in rivals if r["scheme"] in NOISE_SCHEMES and r["rms_budget"] == chosen["rms_budget"]]
+
+
 def _entropy(chosen: Result, rivals: list[Result]) -> str:
+    """One run's measure scatters, so where it confirms the exact promise, the promise comes first."""
+    lack = f"{measured_bits(chosen)} bits per message about who sent it"
+    if chosen["scheme"] == "joint" and chosen["consistent"]:
+        promise = bits(chosen["entropy_bits_per_message"])
+        lack = f"{promise} bits per message about who sent it (measured: {measured_bits(chosen)})"
     text = (
-        f"With {run_name(chosen)} of error, " if chosen["rms_budget"] else f"With {run_name(chosen)}, "
-    ) + (
-        f"an eavesdropper who knows every true position lacks {measured_bits(chosen)} bits per message about "
-        f"who sent it, and guesses {share(chosen['senders_guessed'])} of senders right."
+        f"With {run_name(chosen)}{' of error' * bool(chosen['rms_budget'])}, an eavesdropper who knows every "
+        f"true position lacks {lack}, and guesses {share(chosen['senders_guessed'])} of senders right."
     )
-    if noise := [
-        r for r in rivals if r["scheme"] in NOISE_SCHEMES and r["rms_budget"] == chosen["rms_budget"]
-    ]:
-        best = max(noise, key=lambda result: result[_BITS])
+    best = max(_noise_like(chosen, rivals), key=lambda result: result[_BITS], default=None)
+    if best and best[_BITS] < 0.001:
+        text += " No independent noise of that size was found to give even 0.001 bits."
+    elif best:
         text += (
             f" The best independent noise of that size, {best['scheme']}, gives {measured_bits(best)} bits."
         )
@@ -64,8 +71,7 @@ def _safety(chosen: Result, rivals: list[Result]) -> str:
         f"{missed if chosen['warnings_due'] else 'no collision warning was due'}, "
         f"and vehicles in no danger get a false one {share(chosen[false])} of the time"
     )
-    noise = [r for r in rivals if r["scheme"] in NOISE_SCHEMES and r["rms_budget"] == chosen["rms_budget"]]
-    if best := min(noise, key=lambda result: result[false], default=None):
+    if best := min(_noise_like(chosen, rivals), key=lambda result: result[false], default=None):
         text += f" ({share(best[false])} with {best['scheme']} noise)"
     return text + "."
 

@@ -155,7 +155,10 @@ function vehicleToFollow() {
 }
 
 map.runs.forEach((run) => byId("run").add(new Option(run.name)));
-map.names.forEach((name, index) => byId("follow").add(new Option(name, index)));
+map.names
+  .map((name, index) => new Option(name, index))
+  .sort((a, b) => a.text.localeCompare(b.text, "en", { numeric: true }))
+  .forEach((option) => byId("follow").add(option));
 byId("run").selectedIndex = map.first;
 byId("follow").value = vehicleToFollow();
 byId("scan").max = lastScan;

@@ -50,6 +50,9 @@ def _cover(result: words.Result, vehicles: pl.DataFrame) -> str:
         f"With {words.run_name(result)}, {len(bare):,} of {len(vehicles):,} vehicles get less than "
         f"{COVER_BITS:g} bits per message, so their messages are almost always attributed to them."
     )
+    if not len(bare):
+        text = f"With {words.run_name(result)}, no vehicle gets less than {COVER_BITS:g} bits per message."
+    text += f" The median vehicle gets {words.bits(np.median(vehicles['bits_per_message'].to_numpy()))}."
     if len(bare) > _LISTED_VEHICLES:
         text += f" The first {_LISTED_VEHICLES} are listed. All are in vehicles.csv, beside this page."
     rows = (
@@ -63,7 +66,7 @@ def _cover(result: words.Result, vehicles: pl.DataFrame) -> str:
     )
     worst = vehicles.sort("rms_realised").row(-1, named=True)
     burden = (
-        f"The others bear their share of the error. The largest falls on vehicle {worst['vehicle']}: "
+        f"The largest error falls on vehicle {worst['vehicle']}: "
         f"{words.metres(worst['rms_realised'])} RMS, "
         f"for {words.bits(worst['bits_per_message'])} bits per message."
     )
@@ -107,6 +110,10 @@ def page(summary: dict[str, Any], done: Sweep) -> str:
         traffic=f"{read['vehicles']:,} vehicles, {read['messages']:,} messages, {read['duration_s']:,.0f} s "
         f"at {read['rate_hz']:g} Hz" + f", {left_out:,} input rows left out" * bool(left_out),
         findings=_terms(summary["findings"].items()),
+        schemes=_terms(
+            (name, words.SCHEME_MEANINGS.get(name, ""))
+            for name in dict.fromkeys(r["scheme"] for r in results)
+        ),
         out_of_reach=_terms(summary["out_of_reach"].items()),
         table=_table(
             [column.title for column in words.COLUMNS],

@@ -19,6 +19,10 @@ def bits(value: float) -> str:
     return "0" if value < 1e-9 else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def metres(value: float) -> str:
     return f"{value:.3g} m" if value < 999 else f"{value:,.0f} m"
 
@@ -51,11 +55,17 @@ def _share_of(key: str) -> Callable[[Result], str]:
     return lambda result: share(result[key])
 
 
-COLUMNS = (
-    Column("Scheme", "With its error budget.", run_name),
+_SCHEME = Column("Scheme", "With its error budget.", run_name)
+PRIVACY_COLUMNS = (
+    _SCHEME,
     Column(
-        "Bits",
-        "What the all-knowing eavesdropper lacks about a message's sender, ± one standard error.",
+        "Promised",
+        "The bits that an all-knowing eavesdropper lacks about a message's sender, as an exact mean.",
+        lambda result: bits(result["entropy_bits_per_message"]) if result["scheme"] == "joint" else "-",
+    ),
+    Column(
+        "Measured",
+        "The bits that it lacked in this run's draws, ± one standard error.",
         measured_bits,
     ),
     Column("Guessed", "Senders that this eavesdropper names correctly.", _share_of("senders_guessed")),
@@ -69,6 +79,9 @@ COLUMNS = (
         "Vehicles whose place one track holds without a break for over 90% of the trip.",
         _share_of("traceability_by_place"),
     ),
+)
+SAFETY_COLUMNS = (
+    _SCHEME,
     Column("Within 1.5 m", "Messages that lie this close to their sender.", _share_of("within_1_5_m")),
     Column("Silent", "Messages that were not sent at all.", _share_of("silent_share")),
     Column("Missed", "Collision warnings that were due and not given.", missed_warnings),
@@ -78,3 +91,15 @@ COLUMNS = (
         _share_of("warnings_false_share"),
     ),
 )
+COLUMNS = PRIVACY_COLUMNS + SAFETY_COLUMNS[1:]
+
+SCHEME_MEANINGS = {
+    "joint": "mixlane's own: neighbours distort their messages together.",
+    "none": "True states, with no identifier.",
+    "gaussian": "Independent Gaussian noise.",
+    "laplace": "Independent Laplace noise on each axis.",
+    "geo-ind": "Independent planar Laplace noise.",
+    "periodic": "True states, under a pseudonym that changes by the clock.",
+    "silent-period": "The same, with 3 to 11 s of silence at each change.",
+    "slow": "Silent below 8 m/s, with a new pseudonym after 5 s of silence.",
+}

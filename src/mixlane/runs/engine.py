@@ -93,7 +93,7 @@ def obfuscate(
     with ExitStack() as stack:
         local = pool = stack.enter_context(thread_pool(threads))
         if scheduler is not None or workers is not None:
-            pool = stack.enter_context(cluster_pool(scheduler, workers))
+            pool = stack.enter_context(cluster_pool(scheduler, workers, progress))
         work = Work(trace, pool, whole_number("--chunk-size", rows, 1), progress)
         draft = None if out is None else stack.enter_context(whole_folder(Path(out), force))
         sender, tally, names = make_scheme(work, settings), Tally(trace, settings), long_tables(scheme)
@@ -115,7 +115,7 @@ def _checked_trace(traffic: Traffic, out: object, format: str) -> Trace:
     if format == "pcap" and trace.geo is None:
         raise InputError(
             "CAMs hold latitude and longitude, but this input is in metres. "
-            "Add --origin LAT,LON to say where its point x=0, y=0 lies."
+            "Add --origin LAT,LON to say where its point x=0, y=0 lies, or --crs for map coordinates."
         )
     return trace
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ from typing import Any
 
 from mixlane import __version__
 from mixlane.errors import InputError, whole_number
+from mixlane.progress import Progress
 from mixlane.schemes.protocol import Result
 
 _CONNECT_TIMEOUT_S = 10
@@ -52,8 +54,17 @@ def _version() -> str:
     return __version__
 
 
+def _await_worker(client: Any, progress: Progress) -> None:
+    began = time.monotonic()
+    while not client.nthreads():
+        if (waited := time.monotonic() - began) > _WORKER_TIMEOUT_S:
+            raise TimeoutError(f"no worker joined it in {_WORKER_TIMEOUT_S} s")
+        progress("Waiting for a worker", waited, _WORKER_TIMEOUT_S)
+        time.sleep(0.2)
+
+
 @contextmanager
-def cluster_pool(scheduler: str | None, workers: int | None) -> Iterator[OrderedPool]:
+def cluster_pool(scheduler: str | None, workers: int | None, progress: Progress) -> Iterator[OrderedPool]:
     """A running cluster, or a new one on loopback. Dask repeats the chunks of a worker that dies."""
     if scheduler is not None and workers is not None:
         raise InputError("--workers starts a local cluster and --scheduler joins one. Give only one of them.")
@@ -80,7 +91,7 @@ def cluster_pool(scheduler: str | None, workers: int | None) -> Iterator[Ordered
         try:
             client = distributed.Client(target, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
             stack.enter_context(client)
-            client.wait_for_workers(1, timeout=_WORKER_TIMEOUT_S)
+            _await_worker(client, progress)
             versions = set(client.run(_version).values())
         except (OSError, ValueError, TypeError, ImportError) as error:
             raise InputError(

@@ -119,6 +119,8 @@ class Tally:
             summary["notes"].append(
                 f"The scheme {settings.scheme} sends true states, so --rms has no effect."
             )
+        if settings.period != Settings.period and "period_s" not in summary:
+            summary["notes"].append(f"The scheme {settings.scheme} has no period, so --period has no effect.")
         if settings.rms is None:  # the budget is then whatever was spent
             summary["rms_budget"] = summary["rms_expected"]
         return summary
