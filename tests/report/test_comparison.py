@@ -76,7 +76,7 @@ def test_the_page_works_offline_in_a_browser(folder):
 
         expect(page.locator(".private")).to_contain_text("Do not publish")
         expect(page.locator(".findings")).to_contain_text("joint at 2 m")
-        expect(page.locator("#charts .scatterlayer .trace")).to_have_count(4 * 8)
+        expect(page.locator("#charts .trace.scatter")).to_have_count(4 * 8)
         axis_title, legend = (page.locator(part).first.bounding_box() for part in (".xtitle", ".legend"))
         assert axis_title["y"] + axis_title["height"] <= legend["y"]
         assert set(NAMES) <= set(page.locator("#cover td").all_text_contents())
