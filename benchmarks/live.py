@@ -4,6 +4,7 @@ import socket
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -20,15 +21,28 @@ DRIVE_S = 30
 CARS, SCANS = 1000, 100
 
 
+def oversleep(_: int) -> float:
+    moment = time.time() + 0.1
+    sleep_until(moment)
+    return time.time() - moment
+
+
 def latency(folder: Path) -> Row:
-    """From the moment at which a state is due to the arrival of its CAM, with default settings."""
-    demo.run_drive(folder, demo.overtaking(DRIVE_S), ["--rms", 3])
+    """From the moment at which a state is due to the arrival of its CAM, with default settings.
+
+    A thread that only sleeps shows how much of any delay is the machine's own.
+    """
+    with ThreadPoolExecutor(1) as sleeper:
+        overslept = sleeper.map(oversleep, range(10 * DRIVE_S))
+        demo.run_drive(folder, demo.overtaking(DRIVE_S), ["--rms", 3])
+        floor = float(np.quantile(list(overslept), 0.99)) * 1000
     cams = demo.heard(folder)
     delay = float(np.quantile((cams["arrival"] - cams["time"]).to_numpy(), 0.99)) * 1000
     mixed = len(cams.filter(outcome="mixed")) / len(cams)
     return Row(
         "Live vehicle, state to CAM, 99th percentile",
-        f"{delay:.1f} ms over {len(cams)} CAMs, {mixed:.0%} of them mixed",
+        f"{delay:.1f} ms over {len(cams)} CAMs, {mixed:.0%} of them mixed. "
+        f"A bare sleep ends {floor:.1f} ms late",
         "at most 10 ms",
         # Falling back is always quick, so it must not be how the target is met.
         delay <= 10 and len(cams) == 20 * DRIVE_S and mixed > 0.5,
