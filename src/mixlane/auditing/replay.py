@@ -85,7 +85,7 @@ class Replay:
         bob = np.flatnonzero(cut != np.arange(len(cut)))
         alice, phi = cut[bob], self._mechanism.phi
         nu, alice_first = plan.nu[alice], slot[alice] < slot[bob]
-        self.alice_first += alice_first.sum(), len(bob)
+        self.alice_first += np.array([alice_first.sum(), len(bob)])
         apart = np.abs(plan.placed.points[alice] - plan.placed.points[bob]).max(axis=1, initial=0.0)
         # At the cap the points always arrive in one order, and they may be too close to tell apart.
         capped = (nu > 0.0) & (nu >= min(phi, 1.0 - phi) * (1.0 - 1e-9)) & (apart < 0.1)

@@ -115,9 +115,11 @@ def _skip_extensions(cursor: Cursor, where: Bools) -> None:
         return
     known = (cursor.take(7, where) + 1) * where
     cursor.reject(known > 64, Skip.DAMAGED)
-    present = sum(cursor.take(1, known > index) for index in range(min(known.max(), 64)))
-    for index in range(int(np.max(present))):
-        pending = np.greater(present, index)
+    present = np.zeros_like(known)
+    for index in range(min(int(known.max()), 64)):
+        present += cursor.take(1, known > index)
+    for index in range(int(present.max())):
+        pending = present > index
         long = cursor.take(1, pending) == 1
         cursor.skip(8 * (cursor.take(7, pending & ~long) + cursor.take(15, long)))
 
