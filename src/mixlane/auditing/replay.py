@@ -16,6 +16,7 @@ from mixlane.schemes.joint import MECHANISM_VERSION
 from mixlane.schemes.mechanism import Mechanism, Plan, Prices
 from mixlane.schemes.pricing import Tariff
 from mixlane.schemes.protocol import state_weights
+from mixlane.schemes.settings import LARGEST_GROUP
 from mixlane.theory.compiled import Floats, Ints, kernel
 from mixlane.theory.elementary import squared_distance
 
@@ -46,7 +47,9 @@ class Replay:
             stored = dict(summary["mechanism"])
             version, tariff = stored.pop("version"), stored.pop("tariff")
             self._mechanism, self._tariff = Mechanism(**stored), tariff and Tariff(**tariff)
-            usable = version == MECHANISM_VERSION and self._mechanism.group_size in range(2, 13)
+            usable = version == MECHANISM_VERSION and self._mechanism.group_size in range(
+                2, LARGEST_GROUP + 1
+            )
         except (KeyError, TypeError, ValueError):
             usable = False
         if not usable:

@@ -178,6 +178,7 @@ def vehicle(
 
 def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], None]) -> "Feed":
     """A file is checked before the slow warm-up, and a stream is opened after it, to start when fresh."""
+    from mixlane.formats.options import checked_origin
     from mixlane.live.feeds import Lines, Replay
     from mixlane.traffic.geo import Georeference
 
@@ -188,10 +189,7 @@ def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], N
         return feed
     if unused := [*source.options.keys() - {"rate"}, *["id"] * (name is not None)]:
         raise InputError(f"--{min(unused).replace('_', '-')} applies to files, not to stdin. Leave it out.")
-    geo = None
-    if source.origin:
-        lat, lon = source.origin
-        geo = Georeference.around(number("--origin", lat, -90, 90), number("--origin", lon, -180, 180))
+    geo = Georeference.around(*checked_origin(source.origin)) if source.origin else None
     warm_up()
     return Lines(0, geo, 1 / rate, notice)
 

@@ -34,7 +34,7 @@ class Options:
             self.rate = number("--rate", self.rate, 0.001, MAX_RATE)
         self.max_gap = number("--max-gap", self.max_gap)
         if self.origin is not None:
-            self.origin = _checked_origin(self.origin)
+            self.origin = checked_origin(self.origin)
         if self.encoding is not None:
             try:
                 io.TextIOWrapper(io.BytesIO(b"test"), self.encoding, "replace").read()
@@ -44,7 +44,7 @@ class Options:
                 ) from None
 
 
-def _checked_origin(origin: Any) -> tuple[float, float]:
+def checked_origin(origin: Any) -> tuple[float, float]:
     try:
         lat, lon = origin.split(",") if isinstance(origin, str) else origin
     except (TypeError, ValueError):

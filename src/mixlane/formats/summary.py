@@ -78,9 +78,9 @@ def _notes(inputs: Sequence[Input], tally: Tally, max_gap: float) -> list[str]:
 
 def _doubts(inputs: Sequence[Input], options: Options, trace: Trace) -> Iterator[str]:
     """Input that can be read, and probably is not what the user meant."""
-    metric = [item for item in inputs if not item.meaning.degrees and count(item.sample)]
+    metric = [item for item in inputs if options.origin and not item.meaning.degrees and count(item.sample)]
     far = max((math.hypot(*middle(item.sample)) for item in metric), default=0.0)
-    if options.origin and far > _FAR_FROM_ORIGIN_M:
+    if far > _FAR_FROM_ORIGIN_M:
         yield (
             f"The traffic lies {far / 1000:,.0f} km from --origin, which places the point x=0, y=0. "
             "If x and y are map coordinates such as UTM, give --crs in its place."

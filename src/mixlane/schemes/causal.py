@@ -15,7 +15,7 @@ from mixlane.schemes.settings import Settings
 from mixlane.theory.allocation import confusion_cap
 from mixlane.theory.compiled import Floats, Ints
 from mixlane.theory.online import Forecast
-from mixlane.theory.profile import Profile, histogram
+from mixlane.theory.profile import Profile, checked_profile, histogram
 from mixlane.theory.randomness import Randomness
 from mixlane.theory.search import PROHIBITIVE, find_price
 from mixlane.traffic.neighbours import near_pairs
@@ -57,11 +57,12 @@ class Causal:
     sequential = True
 
     def __init__(self, work: Work, settings: Settings) -> None:
-        if not isinstance(settings.profile, Profile) or settings.rms is None:
-            raise InputError("profile is not a Profile. Make one with Profile.fit or Profile.from_json.")
+        assert settings.rms is not None  # Settings refuses a profile without it
         self._settings, self._income = settings, settings.rms**2
         self._mechanism = mechanism_for(settings, thorough=False)
-        self._forecast = Forecast(settings.profile, _PROFILE_SCANS, confusion_cap(settings.phi))
+        self._forecast = Forecast(
+            checked_profile(settings.profile), _PROFILE_SCANS, confusion_cap(settings.phi)
+        )
         self._balance, self._scans = 0.0, 0
 
     def _price(self, state: Floats, gaps: Floats) -> float:

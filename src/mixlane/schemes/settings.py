@@ -13,6 +13,7 @@ PSEUDONYM_SCHEMES = ("periodic", "silent-period", "slow")
 DISTORTING_SCHEMES = ("joint", *NOISE_SCHEMES)
 SCHEMES = ("joint", "none", *NOISE_SCHEMES, *PSEUDONYM_SCHEMES)
 FORMATS = ("csv", "parquet", "pcap")
+LARGEST_GROUP = 12
 USUAL_BUDGETS = (0.5, 1.0, 2.0, 3.0)
 
 
@@ -41,7 +42,7 @@ class Settings:
         checked = {
             "rms": None if self.rms is None else number("--rms", self.rms, 0.0, 1e12),
             "target_bits": None if self.target_bits is None else number("--target-bits", self.target_bits),
-            "group_size": whole_number("--group-size", self.group_size, 2, 12),
+            "group_size": whole_number("--group-size", self.group_size, 2, LARGEST_GROUP),
             "phi": number("--phi", self.phi, 0.0, 1.0),
             "max_shift": number("--max-shift", self.max_shift, 0.0, 1e12),
             "tau": number("--tau", self.tau, 0.001, 1000.0),

@@ -14,7 +14,6 @@ from mixlane.theory.compiled import Floats, kernel
 from mixlane.theory.elementary import decay, squared_distance
 from mixlane.theory.permanent import marginals, permanent
 
-LARGEST_GROUP = 12
 _MOST_STEPS = 2000
 _LONGEST_STRIDE = 50.0
 _NEGLIGIBLE = 1e-100

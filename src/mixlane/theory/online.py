@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixlane.errors import InputError, number, whole_number
+from mixlane.errors import number, whole_number
 from mixlane.theory.allocation import confusion_cap
 from mixlane.theory.compiled import Floats
 from mixlane.theory.pair import (
@@ -17,7 +17,7 @@ from mixlane.theory.pair import (
     swap_chance,
     total_bits,
 )
-from mixlane.theory.profile import BIN_DELTA_SQ, Profile, bins_of, price_for, shares
+from mixlane.theory.profile import BIN_DELTA_SQ, Profile, bins_of, checked_profile, price_for, shares
 from mixlane.theory.randomness import Randomness
 
 
@@ -82,9 +82,7 @@ class OnlineObfuscator:
     def __init__(
         self, profile: Profile, budget: float, steps: int, phi: float = 0.5, seed: int | None = None
     ) -> None:
-        if not isinstance(profile, Profile):
-            raise InputError("profile is not a Profile. Make one with Profile.fit or Profile.from_json.")
-        self._pacer = Pacer(profile, budget, steps, phi)
+        self._pacer = Pacer(checked_profile(profile), budget, steps, phi)
         self._phi, self._randomness = float(phi), Randomness.from_seed(seed)
         self._bits = 0.0
         self._alice_first: bool | None = None

@@ -124,6 +124,12 @@ class Profile:
         return cls(counts)
 
 
+def checked_profile(profile: object) -> Profile:
+    if not isinstance(profile, Profile):
+        raise InputError("profile is not a Profile. Make one with Profile.fit or Profile.from_json.")
+    return profile
+
+
 def shares(profile: Profile) -> Floats:
     """The share of steps in each bin."""
     return profile._counts / profile._counts.sum()
