@@ -103,8 +103,13 @@ def compare(
     broadcast.check_any(list(chosen.values()))
     attackers, listening = with_built_in(trackers), checked_listening(listeners, range, loss)
     read: Mapping[str, Any] = Trace(traffic).traffic.summary
+    inputs = [
+        *Trace(traffic).files,
+        listeners,
+        *(v for one in chosen.values() for v in one.parameters.values()),
+    ]
     with ExitStack() as stack:
-        draft = None if out is None else stack.enter_context(whole_folder(Path(out), force))
+        draft = None if out is None else stack.enter_context(whole_folder(Path(out), force, inputs))
         done = sweep(
             traffic,
             chosen,

@@ -1,12 +1,14 @@
-"""Output that appears whole or not at all, and never replaces what it should not."""
+"""Output that appears whole or not at all, and never replaces what it should not. Also temporary folders."""
 
+import errno
 import json
 import os
 import secrets
 import shutil
 import stat
+import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -18,6 +20,10 @@ MARKER = ".mixlane"
 
 _drafts: set[Path] = set()
 """The hidden files and folders that must not outlive this process."""
+_scratch_folders: set[Path] = set()
+"""The folders of :func:`scratch_folder` that are in use."""
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PROBE_BYTES = 1 << 16
 _renaming = threading.Lock()
 """Held while an earlier result is out of its place."""
 
@@ -103,23 +109,84 @@ def discard_unfinished() -> None:
         _remove(draft)
 
 
-def _cannot_write(out: Path, error: OSError) -> InputError:
+def no_temporary_room(error: OSError) -> InputError:
+    """The error for a temporary file that could not be written."""
+    place = tempfile.tempdir or os.environ.get("TMPDIR", "The temporary folder")
+    return InputError(
+        f"{place}: cannot write temporary files ({error.strerror or error}). "
+        "Make room there, or set TMPDIR to a folder with more room."
+    )
+
+
+@contextmanager
+def writing_temporary_files() -> Iterator[None]:
+    """Within the block, report a lack of room as a full temporary folder."""
+    try:
+        tempfile.gettempdir()  # it fails if no folder takes even a few bytes
+    except OSError as error:
+        raise no_temporary_room(error) from None
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise no_temporary_room(error) from None
+        raise
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A new folder under TMPDIR, which is removed when the block ends.
+
+    If the block fails and the folder is full, that is reported as the cause. Other programs that write
+    there, such as SUMO, fail in ways that do not say so.
+    """
+    with writing_temporary_files(), tempfile.TemporaryDirectory(prefix="mixlane-") as name:
+        _scratch_folders.add(folder := Path(name).resolve())
+        try:
+            yield folder
+        except Exception:
+            (folder / "probe").write_bytes(bytes(_PROBE_BYTES))
+            raise
+        finally:
+            _scratch_folders.discard(folder)
+
+
+def cannot_write(out: Path, error: OSError) -> InputError:
+    """The error for output that could not be written to ``out``."""
+    if not _scratch_folders.isdisjoint(Path(os.path.realpath(out)).parents):
+        return no_temporary_room(error)
     return InputError(
         f"{out}: cannot write there ({error.strerror or error}). "
         f"Choose a place with {argument('out')} that is writable and has room."
     )
 
 
-def check_place(out: Path, force: bool) -> None:
+def check_spares_inputs(out: Path, inputs: Iterable[object]) -> None:
+    """Refuse ``out`` if it is or holds one of the ``inputs``, or a link by which one was named.
+
+    Values that name no file are passed over, so arguments that may be paths can be given as they are.
+    """
+    for given in inputs if out.exists() else ():
+        if isinstance(given, str | os.PathLike) and os.path.exists(given):  # noqa: PTH110
+            file, named_in = Path(given).resolve(), Path(given).parent.resolve()
+            if any(map(out.samefile, (file, *file.parents, named_in, *named_in.parents))):
+                raise InputError(
+                    f"{out} {'holds' if out.is_dir() else 'is'} the input {os.fspath(given)}, so not even "
+                    f"{argument('force', True)} replaces it. Choose another {argument('out')}."
+                )
+
+
+def check_place(out: Path, force: bool, inputs: Iterable[object] = ()) -> None:
     """Refuse early what :func:`whole_folder` would refuse."""
     try:
         if Path.cwd().is_relative_to(os.path.realpath(out)):
             raise InputError(
                 f"{out} is or holds the current folder. Name a new folder with {argument('out')}."
             )
+        check_spares_inputs(out, inputs)
         _check_replaceable(out, force)
     except OSError as error:
-        raise _cannot_write(out, error) from None
+        raise cannot_write(out, error) from None
 
 
 def _flush(folder: Path) -> None:
@@ -152,10 +219,13 @@ def _replace_folder(target: Path, draft: Path) -> None:
 
 
 @contextmanager
-def whole_folder(out: Path, force: bool = False) -> Iterator[Path]:
-    """A hidden folder beside ``out`` to fill, which becomes ``out`` if the block ends without error."""
+def whole_folder(out: Path, force: bool = False, inputs: Iterable[object] = ()) -> Iterator[Path]:
+    """A hidden folder beside ``out`` to fill, which becomes ``out`` if the block ends without error.
+
+    ``inputs`` are the files that the result is made from. A folder that holds one is never replaced.
+    """
     target = Path(os.path.realpath(out))
-    check_place(out, force)
+    check_place(out, force, inputs)
     try:
         with draft_beside(target) as draft:
             draft.mkdir(parents=True)
@@ -164,7 +234,7 @@ def whole_folder(out: Path, force: bool = False) -> Iterator[Path]:
             _check_replaceable(out, force)
             _replace_folder(target, draft)
     except OSError as error:
-        raise _cannot_write(out, error) from None
+        raise cannot_write(out, error) from None
 
 
 def write_whole(out: Path, text: str) -> None:
@@ -175,4 +245,4 @@ def write_whole(out: Path, text: str) -> None:
             draft.write_text(text, encoding="utf-8")
             draft.replace(out)
     except OSError as error:
-        raise _cannot_write(out, error) from None
+        raise cannot_write(out, error) from None

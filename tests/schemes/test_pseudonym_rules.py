@@ -1,13 +1,17 @@
 """Each rule on a drive whose changes and silences can be worked out by hand."""
 
+import json
 import re
 
 import numpy as np
 import polars as pl
 import pytest
+import scenes
 from scenes import JUNCTION, read
+from typer.testing import CliRunner
 
 import mixlane
+from mixlane.cli.app import app
 from mixlane.errors import InputError
 
 RULES = {
@@ -248,3 +252,21 @@ def test_trackers_know_how_long_a_coordinated_silence_lasts():
     traffic = read(pl.concat([drive(name, 80, (0, y), (30, 0)) for name, y in (("a", 0), ("b", 20))]))
     run = mixlane.obfuscate(traffic, scheme=mixlane.Scheme.named("csp", lifetime_s=20, silence_s=40))
     assert mixlane.audit(run)["trackers"]["informed"]["followed_end_to_end_by_place"] == 1.0
+
+
+def test_the_entropy_of_split_gap_is_not_measured_and_never_shown_as_zero(tmp_path):
+    trace, run, compared = (str(tmp_path / name) for name in ("trace.csv", "run", "compared"))
+    scenes.main_road(3, 1.0).write_csv(trace)
+    mixlane.obfuscate(mixlane.read(trace), scheme="split-gap", seed=1, out=run)
+    result = mixlane.audit(run)
+    assert (result["entropy_bits_measured"], result["senders_guessed"], result["consistent"]) == (
+        None,
+        None,
+        True,
+    )
+    assert "bits per message" not in CliRunner().invoke(app, ["audit", run], catch_exceptions=False).stdout
+    shown = CliRunner().invoke(app, ["compare", trace, "--schemes", "split-gap", "-o", compared]).stdout
+    assert re.search(r"split-gap +- +not measured +not measured", shown)
+    row = json.loads((tmp_path / "compared/summary.json").read_text())["results"][0]
+    assert row["entropy_bits_per_message_measured"] is None
+    assert "entropy of split-gap is not measured" in (tmp_path / "compared/report-to-share.html").read_text()

@@ -21,7 +21,7 @@ MEASURED_BITS = {
     "slow-csv": 0.0,
     "periodic-sized-csv": 0.0,
     "cpn-etsi-pcap": 0.0,
-    "split-gap-parquet": 0.0,
+    "split-gap-parquet": None,
     "shuffle-parquet": None,
     "shuffle-csv": None,
     "release-parquet": None,

@@ -1,7 +1,6 @@
 """Schemes and budgets, each run and audited on the same traffic."""
 
 import secrets
-import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -16,6 +15,7 @@ from mixlane.auditing.audit import audit_subject
 from mixlane.auditing.listeners import Listening
 from mixlane.auditing.scene import Scene
 from mixlane.auditing.subject import Subject
+from mixlane.files import scratch_folder
 from mixlane.metrics.entropy import Eavesdropper
 from mixlane.progress import Progress
 from mixlane.runs.broadcast import Broadcast
@@ -159,7 +159,7 @@ def sweep(
         scheme = schemes[label]
         habits = asdict(broadcast.as_far_as_possible(scheme))
         own_options = options | habits | ({} if scheme.takes("period") else {"period": Settings.period})
-        with tempfile.TemporaryDirectory(prefix="mixlane-") as folder:
+        with scratch_folder() as folder:
             try:
                 run = _run(traffic, scheme, rms, target_bits, own_options, Path(folder, "run"))
             except OutOfReach as error:

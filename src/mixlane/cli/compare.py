@@ -144,7 +144,7 @@ def compare(
     chosen = _schemes(listed, parameter_values(parameters))
     Broadcast(generation, publish_size).check_any([resolved(one) for one in chosen])
     attackers = [Tracker.named(name) for name in trackers or ()]
-    check_place(out, force)
+    check_place(out, force, source.paths)
     with progress_bar() as progress:
         summary = comparison.compare(
             source.read(progress),

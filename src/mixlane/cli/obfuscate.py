@@ -101,7 +101,7 @@ def obfuscate(
     ready = configured(Scheme.named(scheme, **parameter_values(parameters)), Settings(**chosen))
     Broadcast(generation, publish_size).check(ready)
     check_format(format)
-    check_place(out, force)
+    check_place(out, force, source.paths)
     with progress_bar() as progress:
         run = engine.obfuscate(
             source.read(progress),

@@ -36,7 +36,7 @@ def release(
 
     # Refuse a wrong flag now, not after a long file has been read.
     check_release(max_followed, format)
-    check_place(out, force)
+    check_place(out, force, source.paths)
     try:
         with progress_bar() as progress:
             traffic = source.read(progress)

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -224,4 +225,7 @@ def read(
             traffic, row_counts = assemble(fixes, clock, cleaning, details, progress)
     keep_levels_if_stacked(Trace(traffic))
     details |= describe(inputs, row_counts, options, Trace(traffic))
+    Trace(traffic).files.extend(
+        Path(item).absolute() for item in (*sources, network) if isinstance(item, str | os.PathLike)
+    )
     return traffic

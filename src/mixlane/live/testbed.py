@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from mixlane.errors import InputError
+from mixlane.files import scratch_folder
 from mixlane.live.credentials import make_credentials
 from mixlane.live.network import LISTENING
 
@@ -97,5 +98,5 @@ class Testbed:
 
 @contextlib.contextmanager
 def open_testbed() -> Iterator[Testbed]:
-    with tempfile.TemporaryDirectory(prefix="mixlane-") as scratch, contextlib.ExitStack() as cleanup:
-        yield Testbed(Path(scratch), cleanup)
+    with scratch_folder() as scratch, contextlib.ExitStack() as cleanup:
+        yield Testbed(scratch, cleanup)

@@ -6,7 +6,6 @@ import os
 import shutil
 from contextlib import ExitStack, closing
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import cast
 
 from mixlane._numeric.memory import return_freed_memory
@@ -15,7 +14,7 @@ from mixlane.attacks.custom import with_built_in
 from mixlane.auditing.audit import audit_subject
 from mixlane.auditing.subject import Subject
 from mixlane.errors import InputError, ReleaseRefused, argument, number
-from mixlane.files import whole_folder, write_private
+from mixlane.files import scratch_folder, whole_folder, write_private
 from mixlane.progress import Progress, silent
 from mixlane.releasing.attack import Attack, RememberingTracker
 from mixlane.releasing.examples import example_trips
@@ -99,9 +98,9 @@ def release(
     search = Search(traffic, target, Randomness.from_seed(seed), progress)
     with ExitStack() as stack:
         if out is None:
-            draft = Path(stack.enter_context(TemporaryDirectory(prefix="mixlane-")))
+            draft = stack.enter_context(scratch_folder())
         else:
-            draft = stack.enter_context(whole_folder(Path(out), force))
+            draft = stack.enter_context(whole_folder(Path(out), force, Trace(traffic).files))
         if (vehicles := len(Trace(traffic).names)) < LEAST_VEHICLES:
             raise ReleaseRefused(
                 f"It takes {LEAST_VEHICLES} vehicles to train an attacker that can vouch for a release, and "
@@ -110,7 +109,8 @@ def release(
         run, summary, attack = _confirmed(search, draft / "run", format if out else "parquet")
         if out is None:
             del summary["format"]
-            return Run(summary, {"messages": run.messages, "key": run.key, "vehicles": run.vehicles})
+            tables = {"messages": run.messages, "key": run.key, "vehicles": run.vehicles}
+            return Run(summary, tables, Trace(traffic).files)
         _write(draft, run, summary, attack)
     return Run(summary, Path(out).absolute())
 

@@ -5,7 +5,6 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import polars as pl
 
@@ -15,6 +14,7 @@ from mixlane.attacks.learned.tracker import Learned
 from mixlane.auditing.contest import prepared_contest
 from mixlane.auditing.subject import Subject
 from mixlane.errors import ReleaseRefused, argument
+from mixlane.files import scratch_folder
 from mixlane.metrics.shares import wilson_interval
 from mixlane.metrics.usefulness import SurveyedInput
 from mixlane.progress import Progress
@@ -149,7 +149,7 @@ class Search:
 
     def promising_settings(self) -> Generator[Shuffle, None, None]:
         """Those that pass a trial, mildest first."""
-        with TemporaryDirectory(prefix="mixlane-") as folder:
+        with scratch_folder() as folder:
             runs: dict[int, Run] = {}
 
             def trial(rung: int) -> Run:

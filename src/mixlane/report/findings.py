@@ -91,7 +91,10 @@ def _noise_like(chosen: Result, results: Sequence[Result]) -> list[Result]:
 def _entropy(chosen: Result, results: Sequence[Result]) -> str:
     """One run's measure scatters, so where it confirms the exact promise, the promise comes first."""
     if chosen[_BITS] is None:
-        return f"The entropy of {run_name(chosen)} is {NOT_MEASURED}: mixlane has no model of its mechanism."
+        return (
+            f"The entropy of {run_name(chosen)} is {NOT_MEASURED}: "
+            "that takes a built-in scheme that sends in real time."
+        )
     lack = f"{measured_bits(chosen)} bits per message about who sent it"
     if chosen["promises_bits"] and chosen["consistent"]:
         promise = bits(chosen["entropy_bits_per_message"])

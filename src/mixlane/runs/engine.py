@@ -148,7 +148,8 @@ def obfuscate(
         if scheduler is not None or workers is not None:
             pool = stack.enter_context(cluster_pool(scheduler, workers, progress))
         work = Work(trace, pool, whole_number(argument("chunk_size"), rows, 1), progress, rounding)
-        draft = None if out is None else stack.enter_context(whole_folder(Path(out), force))
+        inputs = [*trace.files, *chosen.parameters.values()]
+        draft = None if out is None else stack.enter_context(whole_folder(Path(out), force, inputs))
         totals, names = (
             VehicleTotals(trace, chosen, settings),
             long_tables(chosen.falls_silent, broadcast.triggered),
@@ -163,7 +164,7 @@ def obfuscate(
         batches = local.map(partial(_batch, trace, names), sent)
         if draft is None or out is None:
             tables = _collected(batches, names) | {"vehicles": totals.vehicles()}
-            return Run(totals.summary(sender.facts()), tables)
+            return Run(totals.summary(sender.facts()), tables, inputs)
         writer = FolderWriter(draft, format, trace.geo, randomness)
         writer.write_tables(batches, names, local)
         return Run(

@@ -1,7 +1,7 @@
 """The result of obfuscating traffic."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -48,9 +48,12 @@ class Run:
     (['time', 'x', 'y', 'vx', 'vy'], ['a', 'a'])
     """
 
-    def __init__(self, summary: RunSummary, source: Path | dict[str, pl.DataFrame]) -> None:
+    def __init__(
+        self, summary: RunSummary, source: Path | dict[str, pl.DataFrame], inputs: Sequence[object] = ()
+    ) -> None:
+        """``source`` is the run's folder or its tables. :meth:`save` never replaces one of the ``inputs``."""
         self.summary = summary
-        self._source = source
+        self._source, self._inputs = source, inputs
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> "Run":
@@ -122,7 +125,7 @@ class Run:
             raise InputError(f"This run is already stored in {self._source}. Copy that folder.")
         if format not in ("csv", "parquet"):
             raise InputError(f"save writes csv or parquet, not {format!r}. Use obfuscate(out=, format=).")
-        with whole_folder(Path(out), force) as draft, thread_pool() as pool:
+        with whole_folder(Path(out), force, self._inputs) as draft, thread_pool() as pool:
             writer = folders.FolderWriter(draft, format, None, Randomness.from_seed(None))
             writer.write_tables([folders.Batch(self._source, 0, 0)], long_tables_of(self.summary), pool)
             writer.write_summary(self.summary, self.vehicles)

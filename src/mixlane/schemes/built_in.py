@@ -54,6 +54,8 @@ class BuiltInScheme(Scheme):
     """Whether it guarantees an entropy, which the audit then checks."""
     changes_nothing: ClassVar[bool] = False
     """Whether it is the yardstick of no defence at all."""
+    sends_true_states: ClassVar[bool] = False
+    """Whether each message is exactly its sender's state, which the audit then checks."""
     falls_silent: ClassVar[bool] = True
     """Whether it may leave states unsent. Its runs then have the table ``silent``."""
     key_columns: ClassVar[tuple[str, ...]] = ()

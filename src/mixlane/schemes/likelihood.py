@@ -37,9 +37,9 @@ class Likelihood(ABC):
         """The eavesdropper's score on these scans."""
 
     def exact_states(self, batch: GroundTruth) -> Floats | None:
-        """The states that the scheme must have sent in the batch just scored, in any order within a scan.
+        """The points that the scheme must have sent in the batch just scored, in any order within a scan.
 
-        None if they are random.
+        None unless it computes its points from the true states.
         """
         return None
 
@@ -53,9 +53,6 @@ class NamedSenders(Likelihood):
 
     def score(self, batch: GroundTruth) -> Score:
         return Score.certain(len(batch.sender))
-
-    def exact_states(self, batch: GroundTruth) -> Floats:
-        return batch.truth.state[batch.sender]
 
 
 class IndependentNoise(Likelihood):
@@ -78,9 +75,6 @@ class IndependentNoise(Likelihood):
             sent = np.where(abs(sent - true) < _SAME_STATE_M, true, sent)
         score = score_noise(true, sent, batch.heard.starts, scale, law)
         return score.plus(Score(impossible=batch.marked.sum()))
-
-    def exact_states(self, batch: GroundTruth) -> Floats | None:
-        return None if self._noise else batch.truth.state[batch.sender]
 
 
 def score_noise(true: Floats, sent: Floats, starts: Ints, scale: float, law: NoiseLaw) -> Score:

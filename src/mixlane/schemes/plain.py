@@ -26,7 +26,7 @@ class Plain(ArrayScheme):
     """True states, with no identifier."""
 
     name = "none"
-    changes_nothing = True
+    changes_nothing = sends_true_states = True
 
     def sender(self, work: Work) -> Sender:
         return _PlainSender()

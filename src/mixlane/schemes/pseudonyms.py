@@ -88,7 +88,7 @@ class _PseudonymSender:
 
 @dataclass(frozen=True, kw_only=True)
 class _PseudonymScheme(ArrayScheme):
-    falls_silent = True
+    falls_silent = sends_true_states = True
     public_columns = ("pseudonym",)
     silence: ClassVar[Silence | None] = None
 

@@ -145,7 +145,7 @@ class PseudonymRule(BuiltInScheme):
     floats is a range, for which one number may stand.
     """
 
-    chunked = True
+    chunked = sends_true_states = True
     public_columns = ("pseudonym",)
     record: ClassVar[np.dtype[np.void]]
     """What the rule remembers of one vehicle."""
@@ -168,5 +168,5 @@ class PseudonymRule(BuiltInScheme):
         return FrameSender(replace(self), self.parameters, work)  # a copy, with a memory of its own
 
     @classmethod
-    def likelihood(cls, summary: RunSummary) -> Likelihood:
+    def likelihood(cls, summary: RunSummary) -> Likelihood | None:
         return NamedSenders()

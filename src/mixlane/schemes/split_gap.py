@@ -83,5 +83,9 @@ class SplitGap(PseudonymRule):
         return self.fleet.messages(states, rows, actions)
 
     @classmethod
+    def likelihood(cls, summary: RunSummary) -> None:
+        """There is none. It treats a recording, whose reader does not know the true states."""
+
+    @classmethod
     def disclosure(cls, summary: RunSummary) -> Disclosure:
         return known_silence(summary)

@@ -2,13 +2,13 @@
 
 import os
 import secrets
-import tempfile
 from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
 
 from mixlane.errors import InputError, argument, number, whole_number
+from mixlane.files import check_spares_inputs, scratch_folder
 from mixlane.progress import Progress, silent
 from mixlane.simulation import programs, town, trace_file
 from mixlane.simulation.recorder import Counts, Recorder
@@ -89,12 +89,12 @@ def simulate(
     subject = town.SUBJECT if scenario is None else os.fspath(scenario)
     if scenario is not None and not Path(scenario).is_file():
         raise InputError(f"{subject} is not a file. Give a SUMO configuration, a .sumocfg file.")
+    check_spares_inputs(Path(out), [scenario])
     trace_file.check_place(Path(out), force)
     programs.find("sumo")
 
     town_seed, recorder_seed = np.random.SeedSequence(seed).spawn(2)
-    with tempfile.TemporaryDirectory(prefix="mixlane-sumo-") as name:
-        folder = Path(name).resolve()
+    with scratch_folder() as folder:
         progress("Preparing the scenario", 0, 1)
         if scenario is None:
             config, warm_up_s = town.write_town(folder, duration, town_seed), town.WARM_UP_S

@@ -9,7 +9,7 @@ from typing import BinaryIO
 import polars as pl
 
 from mixlane.errors import InputError, argument
-from mixlane.files import draft_beside
+from mixlane.files import cannot_write, draft_beside
 from mixlane.io.writers.tables import WRITERS, ParquetWriter, spreadsheet_csv
 
 
@@ -49,18 +49,15 @@ def _writing(file: BinaryIO, format_: str) -> Iterator[Callable[[pl.DataFrame], 
 def whole_trace(out: Path, force: bool) -> Iterator[Callable[[pl.DataFrame], None]]:
     """A function that appends rows to a hidden file, which becomes ``out`` if the block ends well."""
     target = Path(os.path.realpath(out))
-    with draft_beside(target) as draft:
-        try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            file = draft.open("xb")
-        except OSError as error:
-            raise InputError(
-                f"{out}: cannot write there ({error.strerror}). Choose a writable place."
-            ) from None
-        with file:
-            with _writing(file, _format(out)) as write:
-                yield write
-            file.flush()
-            os.fsync(file.fileno())
-        check_place(out, force)
-        draft.replace(target)
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with draft_beside(target) as draft:
+            with draft.open("xb") as file:
+                with _writing(file, _format(out)) as write:
+                    yield write
+                file.flush()
+                os.fsync(file.fileno())
+            check_place(out, force)
+            draft.replace(target)
+    except OSError as error:
+        raise cannot_write(out, error) from None

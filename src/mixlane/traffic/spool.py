@@ -5,15 +5,21 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mixlane.errors import InputError
+from mixlane.files import no_temporary_room
 
 IN_MEMORY_BYTES = 16 << 20
 """Per array. Small traces never touch the disk, and a dozen arrays still take little memory."""
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # closing tries once more to write what a full disk refused
+        file.close()
 
 
 class Spool:
@@ -25,7 +31,7 @@ class Spool:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
         self._lock = threading.Lock()
         self._rows = 0
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _discard, self._file)
 
     def __len__(self) -> int:
         return self._rows
@@ -36,11 +42,9 @@ class Spool:
             try:
                 self._file.seek(self._rows * self._row_bytes)
                 self._file.write(data.data)
+                self._file.flush()  # or a full disk would show only at a later read
             except OSError as error:
-                raise InputError(
-                    f"{tempfile.gettempdir()}: cannot write working data ({error.strerror}). "
-                    "Set TMPDIR to a folder with more room."
-                ) from None
+                raise no_temporary_room(error) from None
             self._rows += len(rows)
 
     def read(self, start: int, stop: int) -> NDArray[Any]:

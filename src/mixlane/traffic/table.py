@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -101,6 +102,7 @@ class Traffic:
         """
         self._names, self._rate, self._geo = names, rate, geo
         self._details = {} if details is None else details
+        self._files: list[Path] = []
         self._vehicle = Spool(np.int32)
         times: list[Floats] = []
         sizes = []
@@ -191,6 +193,11 @@ class Trace:
     @property
     def geo(self) -> Georeference | None:
         return self.traffic._geo
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that it was read from, as absolute paths. No output may replace them."""
+        return self.traffic._files
 
     @property
     def width(self) -> int:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from mixlane.errors import InputError
+from mixlane.files import writing_temporary_files
 from mixlane.io.options import Options
 from mixlane.io.parsing.json_records import json_records
 from mixlane.io.parsing.source import is_packed
@@ -149,7 +150,7 @@ def open_tables(stream: BinaryIO, name: str, options: Options, log: ReadingLog) 
         if re.match(signature, head, re.DOTALL):
             raise InputError(f"this is {description}")
     if head.startswith(b"PAR1") and is_packed(stream):
-        with tempfile.TemporaryFile() as unpacked:
+        with writing_temporary_files(), tempfile.TemporaryFile() as unpacked:
             shutil.copyfileobj(stream, unpacked)
             yield [read_parquet(unpacked)]
     elif head.startswith(b"PAR1"):

@@ -41,7 +41,8 @@ class LeakCheck:
                 named = "pseudonym" in self._meant
                 self._frames = FrameCheck(self._path, self._geo, summary["vehicles"], has_pseudonyms=named)
         self._pseudonyms = IdentifierTest("pseudonym", _WHOLE_NUMBER_BITS, summary["vehicles"], lasting=True)
-        self._is_replay = issubclass(scheme_of(summary), ReplayScheme)
+        self._scheme = scheme_of(summary)
+        self._is_replay = issubclass(self._scheme, ReplayScheme)
         self._used: set[int] = set()
         sized = summary["vehicles"] if summary.get("publish_size") else 0
         self._sizes, self._wrong_sizes = np.full((sized, len(SIZE_COLUMNS)), np.nan), 0
@@ -49,10 +50,12 @@ class LeakCheck:
         self._marked = self._wrong_states = self._inexact_places = self._ambiguous_places = 0
 
     def add(self, batch: GroundTruth, exact: Floats | None) -> None:
-        """``exact`` holds the states that the scheme must have sent, if it is known which they are."""
+        """Check the next batch. ``exact`` holds the points that the scheme computed for it, if any."""
         self._has_acceleration = batch.truth.state.shape[1] == len(STATE_COLUMNS)
         if not len(batch.sender):
             return
+        if self._scheme.sends_true_states:
+            exact = batch.truth.state[batch.sender]
         if len(self._sizes):
             self._check_sizes(batch)
         if self._frames:
