@@ -40,7 +40,7 @@ _BETWEEN_LISTENERS = (
 
 
 def unmixing_settings(knowledge: Knowledge) -> list[UnmixingSettings]:
-    """Three that err in different places, so that their agreement means something. The first is the best."""
+    """Three settings for undoing the mechanism, best first. They err in different places, and so can vote."""
     price = knowledge.scheme.price or _USUAL_PRICE / max(knowledge.rms, 0.01) ** 2
     usual = UnmixingSettings(
         price, coast_s=3.5 * knowledge.interval_s + knowledge.usual_loss_s, tau=knowledge.tau
@@ -53,7 +53,7 @@ def unmixing_settings(knowledge: Knowledge) -> list[UnmixingSettings]:
 
 
 def _against_merging(knowledge: Knowledge) -> list[KalmanSettings | UnmixingSettings]:
-    """Undoing the mechanism wins in long queues, and keeping a formation can win in short encounters."""
+    """Settings that keep formations, for short encounters, and those that undo the mechanism, for queues."""
     formations = [
         plain._replace(lane_weight=_LANE_WEIGHT_UNDER_MERGING, **formation)
         for plain, formation in product(kalman.against_merging(knowledge), _FORMATIONS)
@@ -62,7 +62,7 @@ def _against_merging(knowledge: Knowledge) -> list[KalmanSettings | UnmixingSett
 
 
 def _against_noise(knowledge: Knowledge) -> list[KalmanSettings]:
-    """These give up early, and leave it to rejoining to mend the break."""
+    """Settings for noisy messages that end a track early, and leave it to rejoining to mend the break."""
     coast = 0.4 * knowledge.coast_s
     return [
         plain._replace(lane_weight=LANE_WEIGHT_UNDER_NOISE, coast_s=coast)
@@ -79,7 +79,7 @@ def _across_jumps(
 
 
 def _giving_up_early(knowledge: Knowledge) -> Filtering:
-    """A track that coasts into a silence only steals other vehicles' messages."""
+    """A filter that ends a track as soon as it falls silent, since coasting only steals others' messages."""
     coast = 1.5 * knowledge.interval_s + knowledge.usual_loss_s
     return Filtering(kalman.for_true_states(knowledge)._replace(coast_s=coast))
 

@@ -68,7 +68,7 @@ class FilterAttempt(Attempt):
 
 
 def against_noise(knowledge: Knowledge, gate: float) -> dict[str, KalmanSettings]:
-    """From filters that smooth hard, for steady traffic under much noise, to ones that follow any turn."""
+    """Settings for noisy messages by kind of traffic, from those that smooth hard to those that follow any turn."""
     noise = 0.3 + 0.4 * knowledge.rms  # each axis has about half the RMS, and true states are not exact
 
     def settings(process_noise: float, position_drift: float, velocity_ratio: float) -> KalmanSettings:
@@ -89,7 +89,7 @@ def all_against_noise(knowledge: Knowledge) -> list[KalmanSettings]:
 
 
 def against_noise_in_queues(knowledge: Knowledge) -> KalmanSettings:
-    """Cars that wait side by side are best told apart by a filter that expects them to stay put."""
+    """Settings that expect slow cars to stay put, which best tells apart those that wait side by side."""
     steady = against_noise(knowledge, 2.0 * NARROW_GATE)["steady"]
     return steady._replace(process_noise=2.5, moving_mps=2.0 * steady.velocity_noise, crawl_mps=4.0)
 
@@ -99,7 +99,7 @@ def for_true_states(knowledge: Knowledge) -> KalmanSettings:
 
 
 def against_merging(knowledge: Knowledge) -> list[KalmanSettings]:
-    """Points move smoothly but for jumps when groups change, so these filters follow closely."""
+    """Settings that follow closely, since merged points move smoothly but for jumps when groups change."""
     longest_jump = 6.0 + 5.0 * knowledge.rms
 
     def settings(noise: float, velocity_ratio: float, process_noise: float, drift: float) -> KalmanSettings:
@@ -120,7 +120,7 @@ def _through_silence(knowledge: Knowledge) -> list[KalmanSettings]:
 
 
 def by_pseudonym_alone(knowledge: Knowledge) -> Filtering:
-    """For pieces that were moved in time. Whatever appears where one has just ended is another vehicle."""
+    """A filter that ends a track with its pseudonym, for pieces that were moved in time."""
     return Filtering(for_true_states(knowledge)._replace(coast_s=1.5 * knowledge.interval_s, gate=16.0))
 
 

@@ -24,18 +24,18 @@ class GapModel(NamedTuple):
     shortest_s: float
     longest_s: float
     moving_s: float
-    """In a longer gap, the vehicle is thought to have stood still for the rest."""
+    """The most time for which a vehicle is thought to drive in a gap. It stands for the rest."""
     drift: float
     """The spread of the distance covered, in metres per (second of movement)^1.5."""
     reward: float
-    """For a link, against its negative log likelihood."""
+    """What a link earns. It is made only if its negative log likelihood is lower than this."""
     time_shift_s: float = 0.0
-    """If tracks were moved in time by up to this, only their places and motion tell how long a gap was."""
+    """How far tracks may have been moved in time. If above 0, a gap's length is judged by distance and speed."""
 
 
 @inline
 def _misfit(miss: float, spread: float) -> float:
-    """Student's t with four degrees of freedom: turns and stops make for heavy tails."""
+    """The negative log density of a miss, by Student's t, since turns and stops make for heavy tails."""
     return math.log(spread) + 2.5 * math.log1p((miss / spread) ** 2 / 4.0)
 
 

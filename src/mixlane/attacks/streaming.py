@@ -17,9 +17,9 @@ from mixlane.traffic.observations import Observations, observe
 from mixlane.traffic.spool import Spool
 
 LONGEST_COAST_S = 11.0
-"""Beyond this, constant velocity says nothing about where a car is."""
+"""The longest that a filter carries a silent track on. After that, a velocity no longer locates a car."""
 _RARE_RUN, _VERY_RARE_RUN = 1e-3, 1e-6
-"""Chances that so many messages in a row are lost. A trip has thousands of messages."""
+"""The chances of the runs of lost messages that a track is made to outlast. A trip has thousands of messages."""
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,15 @@ class Knowledge:
 
 
 class Training(NamedTuple):
-    """Labels to learn from. They stand for an attacker's own test drives or simulation."""
+    """All that a tracker is told of the key: which trip a message belongs to, and whose trip that is.
+
+    It stands for an attacker's own test drives or simulation. Only the last step, which joins tracks, gets it.
+    """
 
     trip_and_time: Callable[[Ints], tuple[Ints, Floats]]
-    """From the numbers of some messages to the trips at whose places they lie, and their order in time."""
+    """Takes numbers of messages. Returns the trip at whose place each lies, and a rank in true time."""
     vehicle: Ints
-    """Per trip."""
+    """Per trip, its vehicle."""
 
 
 class TrackerRun(ABC):

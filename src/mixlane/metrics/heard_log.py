@@ -25,7 +25,7 @@ class Reception(NamedTuple):
 
 
 class HeardLog:
-    """Wraps the log of all messages, so that a vehicle's place does not depend on what was heard."""
+    """A trip log of the heard messages. It wraps that of all, so that places do not depend on what was heard."""
 
     def __init__(self, whole: TripLog, receive: Callable[[GroundTruth], Reception]) -> None:
         self._whole, self._receive = whole, receive
@@ -54,7 +54,10 @@ class HeardLog:
         return len(self._message) / max(len(self._number), 1)
 
     def sightings(self) -> Iterator[tuple[Sightings, range]]:
-        """A state counts as silent unless both its own message and the one at its place were heard."""
+        """The sightings that were heard, with messages numbered as the trackers saw them.
+
+        A state counts as silent unless both its own message and the one at its place were heard.
+        """
         for seen, messages in self._whole.sightings():
             number = self._number.read(messages.start, messages.stop)
             heard = number >= 0
@@ -81,7 +84,7 @@ class HeardLog:
         return self._whole.trip_and_time(among_all)
 
     def exposure(self) -> Exposure:
-        """Per trip, for how long it sent, and for how much of that time it was between its ends in range."""
+        """Per trip, how long it sent, and how much of that lay before it came in range or after it left."""
         first, last = np.full((2, len(self.vehicle)), np.inf), np.full((2, len(self.vehicle)), -np.inf)
         for seen, messages in self._whole.sightings():
             sent = np.flatnonzero(np.diff(seen.bounds))

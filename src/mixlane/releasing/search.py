@@ -24,7 +24,7 @@ from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.pools import thread_pool
 from mixlane.runs.run import Run, batches
 from mixlane.schemes.frames import plain_values
-from mixlane.schemes.shuffle.scheme import Shuffle
+from mixlane.releasing.adapter import Shuffle
 from mixlane.traffic.table import Trace, Traffic
 
 LADDER = (

@@ -20,7 +20,7 @@ SCHEMES = Registry(
         "caps": "mixlane.schemes.caps:ContextAware",
         "mix-zones": "mixlane.schemes.mix_zones:MixZones",
         "split-gap": "mixlane.schemes.split_gap:SplitGap",
-        "shuffle": "mixlane.schemes.shuffle.scheme:Shuffle",
+        "shuffle": "mixlane.releasing.adapter:Shuffle",
     },
 )
 DEFAULT_SCHEME = "joint"

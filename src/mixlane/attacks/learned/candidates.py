@@ -42,7 +42,7 @@ class Search(NamedTuple):
 
 @inline
 def _misfit(guess: int, end: Any, start: Any) -> float:
-    """Any measure will do that ranks the true successor among the first few dozen."""
+    """A cost for joining ``end`` to ``start``. It only has to rank the true successor highly."""
     gap, dx, dy = start.time - end.time, start.x - end.x, start.y - end.y
     distance = math.sqrt(dx * dx + dy * dy)
     behind_end = max(-(dx * end.vx + dy * end.vy), 0.0) / (end.speed + 0.5)

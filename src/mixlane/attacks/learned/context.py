@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mixlane._numeric.assignment import assign
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.attacks.learned.candidates import Pairs
-from mixlane.attacks.learned.features import Describer, Named, style_features, style_table
+from mixlane.attacks.learned.features import PairFeatures, Named, style_features, style_table
 from mixlane.attacks.learned.pieces import STYLE
 
 _PROPAGATION_ROUNDS = 12
@@ -75,9 +75,9 @@ def _pooled_style(styles: Any, neighbour: Ints) -> Any:
 class Context:
     """From the first round's scores of ``pairs``."""
 
-    def __init__(self, describer: Describer, pairs: Pairs, log_odds: Floats, with_style: bool) -> None:
-        count = len(describer.pieces)
-        self._describer, self._pairs, self._log_odds = describer, pairs, log_odds
+    def __init__(self, features: PairFeatures, pairs: Pairs, log_odds: Floats, with_style: bool) -> None:
+        count = len(features.pieces)
+        self._features, self._pairs, self._log_odds = features, pairs, log_odds
         self._chance = marginals(pairs, log_odds, count)
         self._best = {name: kth_best(own, log_odds, count, 2) for name, own in pairs._asdict().items()}
         self._successor = best_successors(pairs, log_odds, count)
@@ -87,7 +87,7 @@ class Context:
         if with_style:
             end, start = pairs.take(chosen & (self._chance > _TRUSTED))
             ways = _links(start, end, count), _links(end, start, count)
-            self._styles = [style_table(_pooled_style(describer.pieces.styles, way)) for way in ways]
+            self._styles = [style_table(_pooled_style(features.pieces.styles, way)) for way in ways]
 
     def features(self, rows: Ints) -> Named:
         pairs, log_odds = self._pairs.take(rows), self._log_odds[rows]
@@ -98,19 +98,19 @@ class Context:
             yield f"lead_at_{name}", log_odds - np.where(log_odds >= best, second, best)
         if self._styles:
             yield from style_features(self._styles[0], self._styles[1], pairs, "chain_")
-        if self._describer.in_real_time:
+        if self._features.in_real_time:
             yield from self._neighbours(pairs)
 
     def _neighbours(self, pairs: Pairs) -> Named:
         """When and where the cars just ahead and just behind came out, or went in."""
-        describer = self._describer
+        features = self._features
         for here, row, there, other_row, link in (
-            ("end", pairs.end, describer.starts, pairs.start, self._successor),
-            ("start", pairs.start, describer.ends, pairs.end, self._predecessor),
+            ("end", pairs.end, features.starts, pairs.start, self._successor),
+            ("start", pairs.start, features.ends, pairs.end, self._predecessor),
         ):
             for side in ("before", "after"):
                 for nth in range(2):
-                    neighbour = describer.queues[f"{here}_lane_{side}"].others[row, nth]
+                    neighbour = features.queues[f"{here}_lane_{side}"].others[row, nth]
                     theirs = np.where(neighbour >= 0, link[neighbour], -1)
                     step, dx, dy = (
                         np.where(theirs >= 0, there[name][theirs] - there[name][other_row], np.nan)

@@ -138,8 +138,8 @@ def style_features(before: Table, after: Table, pairs: Pairs, prefix: str = "") 
         yield f"{prefix}{name}_change", after[name][pairs.start] - own
 
 
-class Describer:
-    """Holds what is known per piece, and makes the features of any pairs on demand."""
+class PairFeatures:
+    """Makes the features of any pairs on demand, from what it holds per piece."""
 
     def __init__(self, pieces: Pieces, walk: Any, periods: tuple[float, ...]) -> None:
         self.pieces, self._walk, self.in_real_time = pieces, walk, not periods

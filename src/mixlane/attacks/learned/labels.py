@@ -9,6 +9,8 @@ from mixlane.attacks.learned.pieces import Pieces
 from mixlane.attacks.streaming import Training
 
 FOLDS = 3
+LEAST_TO_TRAIN_ON = 150
+"""Vehicles. With fewer, each first-round model would learn from under fifty."""
 
 
 class Labels(NamedTuple):

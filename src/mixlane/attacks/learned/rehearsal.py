@@ -12,18 +12,18 @@ from scipy.spatial import KDTree
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.attacks.learned.context import best_successors
-from mixlane.attacks.learned.labels import Labels, deal
+from mixlane.attacks.learned.first_pass import PieceRun
+from mixlane.attacks.learned.labels import LEAST_TO_TRAIN_ON, Labels, deal
 from mixlane.attacks.learned.pieces import Pieces, Records
-from mixlane.attacks.learned.scoring import Scorer
-from mixlane.attacks.learned.tracker import LEAST_VEHICLES, PieceRun
+from mixlane.attacks.learned.scoring import TrainingPairs, held_out_scores
 from mixlane.attacks.rejoining import chains
 from mixlane.attacks.streaming import Knowledge
 from mixlane.traffic.observations import Observations
 from mixlane.traffic.table import scan_starts
 
-LEAST_CUTS = LEAST_VEHICLES
+LEAST_CUTS = LEAST_TO_TRAIN_ON
 LIKELY = 0.5
-"""A link with at least this chance is worth stating."""
+"""The least chance at which a link is reported."""
 _SILENCES_S = np.array([(0.0, 0.0), (0.0, 6.0), (3.0, 15.0), (3.0, 15.0), (10.0, 40.0), (10.0, 40.0)])
 """A cut's silence is drawn evenly from one of these ranges."""
 _MARGIN_S = 1.0
@@ -31,10 +31,11 @@ _MARGIN_S = 1.0
 _DEAD_END_SHARE = 0.25
 """Of the cuts, this share has its true pair withheld. They stand for trips that really end or begin."""
 _NEIGHBOURS, _LEAST_SUPPORT = 30, 0.2
-"""A real end is unlike the cuts if, among the ends most like it, cuts are under a fifth as common."""
+"""For telling real ends that no cut resembles: how many of the most similar ends are looked at, and how common
+cuts must be among them, as a share of how common real ends are."""
 _ACCELERATION_WEIGHT_S = 2.0
 _BRIEF_SILENCE_S = 1.5
-"""Across this, a join can be judged however the vehicle moves."""
+"""The longest silence across which a join is given a chance, whether or not its ends resemble the cuts."""
 _BATCH_ROWS = 1 << 15
 
 
@@ -161,7 +162,7 @@ class Rehearsal:
             fold[own["pseudonym"] // 2] for own in (problem.pieces.ends, problem.pieces.starts)
         )
         labels = Labels(successor, end_fold, start_fold, cut_end >= 0, cut_start >= 0)
-        scores = Scorer(problem.describer, pairs, labels, with_style).scores()
+        scores = held_out_scores(TrainingPairs(problem.features, pairs, labels, with_style))
 
         chosen = best_successors(pairs, scores, count)[pairs.end] == pairs.start
         joins, scores = pairs.take(chosen), scores[chosen]

@@ -13,7 +13,7 @@ import numpy as np
 from mixlane._numeric.compiled import Floats, Ints
 from mixlane.attacks.learned.candidates import Pairs
 from mixlane.attacks.learned.context import Context, kth_best, marginals
-from mixlane.attacks.learned.features import Describer, Named, style_features
+from mixlane.attacks.learned.features import PairFeatures, Named, style_features
 from mixlane.attacks.learned.labels import FOLDS, Labels
 from mixlane.attacks.learned.trees import RULED_OUT, Matrix, Model, Trees, matrix
 
@@ -37,55 +37,73 @@ def _shortlist(pairs: Pairs, log_odds: Floats, pieces: int) -> Ints:
     return rows[marginals(pairs.take(rows), log_odds[rows], pieces) > _HOPELESS_CHANCE]
 
 
-class Scorer:
-    def __init__(self, describer: Describer, pairs: Pairs, labels: Labels, with_style: bool) -> None:
-        self._describer, self._pairs, self._with_style = describer, pairs, with_style
-        self._true = labels.successor[pairs.end] == pairs.start
-        self._fold = labels.end_fold.astype(np.int8)[pairs.end]
-        self._start_fold = labels.start_fold.astype(np.int8)[pairs.start]
-        self._known = labels.end_known[pairs.end] | labels.start_known[pairs.start]
+class TrainingPairs:
+    """The listed pairs, each with its features, its label and its folds."""
 
-    def _basic(self, rows: Ints) -> Named:
-        describer, pairs = self._describer, self._pairs.take(rows)
-        yield from describer.motion(pairs)
-        if self._with_style:
-            yield from style_features(describer.style, describer.style, pairs)
+    def __init__(self, features: PairFeatures, pairs: Pairs, labels: Labels, with_style: bool) -> None:
+        self.features, self.pairs, self.with_style = features, pairs, with_style
+        self.true = labels.successor[pairs.end] == pairs.start
+        self.fold = labels.end_fold.astype(np.int8)[pairs.end]
+        self.start_fold = labels.start_fold.astype(np.int8)[pairs.start]
+        self.known = labels.end_known[pairs.end] | labels.start_known[pairs.start]
 
-    def _first_round(self) -> Floats:
-        """Row f holds scores of all pairs that rest on no label of fold f."""
-        models = []
-        for fold in range(FOLDS):
-            rows = np.flatnonzero((self._fold == fold) & (self._start_fold == fold) & self._known)
-            models.append(Model(lambda rows: matrix(self._basic(rows)), rows, self._true[rows], _FIRST_ROUND))
-        scores = np.empty((FOLDS, len(self._fold)))
-        for fold in range(FOLDS):
-            one, other = (fold + 1) % FOLDS, (fold + 2) % FOLDS
-            for rows in _blocks(np.flatnonzero(self._fold == fold)):
-                features = matrix(self._basic(rows))
-                scores[one, rows], scores[other, rows] = (
-                    models[other].score(features),
-                    models[one].score(features),
-                )
-                scores[fold, rows] = (scores[one, rows] + scores[other, rows]) / 2
-        return scores
+    def basic(self, rows: Ints) -> Named:
+        """The features of the first round."""
+        pairs = self.pairs.take(rows)
+        yield from self.features.motion(pairs)
+        if self.with_style:
+            yield from style_features(self.features.style, self.features.style, pairs)
 
-    def _second_round(self, fold: int, first: Floats, final: Floats) -> None:
-        listed = _shortlist(self._pairs, first, len(self._describer.pieces))
-        pairs = self._pairs.take(listed)
-        context = Context(self._describer, pairs, first[listed], self._with_style)
 
-        def describe(rows: Ints) -> Matrix:
-            around = self._describer.surroundings(pairs.take(rows))
-            return matrix(chain(self._basic(listed[rows]), around, context.features(rows)))
+def fit_first_round(listed: TrainingPairs, fold: int) -> Model:
+    """Fit a small model on the pairs that lie wholly within one fold."""
+    rows = np.flatnonzero((listed.fold == fold) & (listed.start_fold == fold) & listed.known)
+    return Model(lambda rows: matrix(listed.basic(rows)), rows, listed.true[rows], _FIRST_ROUND)
 
-        training = np.flatnonzero(((self._fold != fold) & (self._start_fold != fold) & self._known)[listed])
-        model = Model(describe, training, self._true[listed[training]], _SECOND_ROUND)
-        for rows in _blocks(np.flatnonzero(self._fold[listed] == fold)):
-            final[listed[rows]] = model.score(describe(rows))
 
-    def scores(self) -> Floats:
-        """Per pair, its log odds."""
-        final = np.full(len(self._fold), RULED_OUT)
-        for fold, first in enumerate(self._first_round()):
-            self._second_round(fold, first, final)
-        return final
+def score_first_round(listed: TrainingPairs, models: list[Model]) -> Floats:
+    """Score all pairs once per fold. Row f rests on no label of fold f."""
+    scores = np.empty((FOLDS, len(listed.fold)))
+    for fold in range(FOLDS):
+        one, other = (fold + 1) % FOLDS, (fold + 2) % FOLDS
+        for rows in _blocks(np.flatnonzero(listed.fold == fold)):
+            features = matrix(listed.basic(rows))
+            scores[one, rows], scores[other, rows] = models[other].score(features), models[one].score(features)
+            scores[fold, rows] = (scores[one, rows] + scores[other, rows]) / 2
+    return scores
+
+
+class SecondRound:
+    """The pairs that the first round's scores leave in the running, described with their rivals."""
+
+    def __init__(self, listed: TrainingPairs, first: Floats) -> None:
+        self._listed = listed
+        self._rows = _shortlist(listed.pairs, first, len(listed.features.pieces))
+        self._pairs = listed.pairs.take(self._rows)
+        self._context = Context(listed.features, self._pairs, first[self._rows], listed.with_style)
+
+    def _describe(self, rows: Ints) -> Matrix:
+        around = self._listed.features.surroundings(self._pairs.take(rows))
+        return matrix(chain(self._listed.basic(self._rows[rows]), around, self._context.features(rows)))
+
+    def fit(self, held_out: int) -> Model:
+        """Fit a model on the pairs that touch no vehicle of the fold ``held_out``."""
+        listed = self._listed
+        usable = (listed.fold != held_out) & (listed.start_fold != held_out) & listed.known
+        rows = np.flatnonzero(usable[self._rows])
+        return Model(self._describe, rows, listed.true[self._rows[rows]], _SECOND_ROUND)
+
+    def score(self, model: Model, fold: int, scores: Floats) -> None:
+        """Put the log odds of one fold's pairs into ``scores``."""
+        for rows in _blocks(np.flatnonzero(self._listed.fold[self._rows] == fold)):
+            scores[self._rows[rows]] = model.score(self._describe(rows))
+
+
+def held_out_scores(listed: TrainingPairs) -> Floats:
+    """Per pair, its log odds by models that saw no label of its fold."""
+    scores = np.full(len(listed.fold), RULED_OUT)
+    models = [fit_first_round(listed, fold) for fold in range(FOLDS)]
+    for fold, first in enumerate(score_first_round(listed, models)):
+        second = SecondRound(listed, first)
+        second.score(second.fit(held_out=fold), fold, scores)
+    return scores

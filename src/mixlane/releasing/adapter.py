@@ -11,13 +11,13 @@ from mixlane.results import RunSummary
 from mixlane.schemes.built_in import Disclosure, ReplayScheme
 from mixlane.schemes.frames import plain_values, secure_generator
 from mixlane.schemes.sending import Work
-from mixlane.schemes.shuffle import cutting
-from mixlane.schemes.shuffle.borders import Crossings, find_crossings, place_lines
-from mixlane.schemes.shuffle.cutting import NO_CROSSING, Pieces
-from mixlane.schemes.shuffle.playback import Script, play
-from mixlane.schemes.shuffle.recording import Clock, Recording
-from mixlane.schemes.shuffle.swapping import disguises
-from mixlane.schemes.shuffle.trips import Trips, gather_trips
+from mixlane.releasing import cutting
+from mixlane.releasing.borders import Crossings, find_crossings, place_lines
+from mixlane.releasing.cutting import NO_CROSSING, Pieces
+from mixlane.releasing.playback import Script, play
+from mixlane.releasing.recording import Clock, Recording
+from mixlane.releasing.swapping import disguises
+from mixlane.releasing.survey import Trips, gather_trips
 
 _RANGES = {
     "cell_m": (100.0, 1e5),

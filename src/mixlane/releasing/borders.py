@@ -7,7 +7,7 @@ import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.errors import InputError
-from mixlane.schemes.shuffle.trips import Trips
+from mixlane.releasing.survey import Trips
 
 _BIN_M = 5.0
 _WIDEST_M = 2e7
@@ -38,7 +38,11 @@ class Crossings(NamedTuple):
 def _tally(
     trips_bounds: Ints, time: Floats, state: Floats, axis: int, low: float, bins: int
 ) -> tuple[Floats, Floats]:
-    """Per strip of the map: the seconds spent in it, weighted by unrest, and the times that it is crossed."""
+    """Tally the traffic in strips of the map, each _BIN_M wide.
+
+    Returns per strip the seconds that vehicles spend in it plus their changes of velocity there in m/s, and
+    the number of times that it is crossed.
+    """
     seconds, crossed = np.zeros(bins), np.zeros(bins)
     for trip in range(len(trips_bounds) - 1):
         for i in range(trips_bounds[trip] + 1, trips_bounds[trip + 1]):

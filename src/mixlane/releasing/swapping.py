@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints
-from mixlane.schemes.shuffle.borders import Crossings
+from mixlane.releasing.borders import Crossings
 
 _CREEPING_MPS = 2.0
 """Added to speeds before they are compared, since the ratio of two creeping speeds means little."""

@@ -10,9 +10,9 @@ import numpy as np
 from mixlane._numeric.compiled import Floats, Ints
 from mixlane.schemes.pseudonyms import PSEUDONYM_VALUES
 from mixlane.schemes.sending import Sent
-from mixlane.schemes.shuffle.cutting import Pieces
-from mixlane.schemes.shuffle.playback import Samples
-from mixlane.schemes.shuffle.trips import Trips
+from mixlane.releasing.cutting import Pieces
+from mixlane.releasing.playback import Samples
+from mixlane.releasing.survey import Trips
 from mixlane.traffic.table import Scans, Trace
 
 _PADDED = 1.6

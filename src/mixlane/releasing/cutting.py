@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
-from mixlane.schemes.shuffle.borders import Crossings, vehicles_per
-from mixlane.schemes.shuffle.trips import Trips
+from mixlane.releasing.borders import Crossings, vehicles_per
+from mixlane.releasing.survey import Trips
 
 NO_CROSSING = -1
 _SHARED_END_M, _SHARED_END_VEHICLES = 30.0, 10
