@@ -33,7 +33,7 @@ def findings(folder):
     run = mixlane.Run.open(folder)
     check, eavesdropper = LeakCheck(run), Eavesdropper(run.summary)
     for batch in read_ground_truth(run):
-        by_size = split_by_size(batch, run.summary)
+        by_size = split_by_size(batch, run.info)
         eavesdropper.add(by_size)
         check.add(batch, eavesdropper.exact_states(by_size))
     found = check.result()

@@ -204,10 +204,10 @@ def audit_subject(
     run, summary = subject.run, subject.run.summary
     leak_check = LeakCheck(run) if subject.made_here else None
     eavesdropper = Eavesdropper(summary, test_order=subject.has_order)
-    safety, gospa, extrapolation = Safety(summary), Gospa(), Extrapolation(summary)
+    safety, gospa, extrapolation = Safety(run.info), Gospa(), Extrapolation(run.info)
 
     def add_entropy(batch: GroundTruth) -> None:
-        by_size = split_by_size(batch, summary)
+        by_size = split_by_size(batch, run.info)
         eavesdropper.add(by_size)
         if leak_check:
             leak_check.add(batch, eavesdropper.exact_states(by_size))

@@ -20,8 +20,10 @@ from mixlane.metrics.marks import ColumnTest
 from mixlane.metrics.shares import by_trip_length, wilson_interval
 from mixlane.metrics.trip_log import TripLog
 from mixlane.results import ListenerCountRow, RunSummary, TrackerScore, TrackingResult, true_state_count
+from mixlane.runs.ground_truth import meant_columns
 from mixlane.runs.pools import OrderedPool
 from mixlane.schemes.custom import scheme_of
+from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.observations import NO_PSEUDONYM, GroundTruth, Observations, codes
 
 _TRIAL_BATCHES = 8
@@ -40,13 +42,14 @@ class _Outcome(NamedTuple):
 
 
 def knowledge_of(summary: RunSummary) -> Knowledge:
-    scheme = scheme_of(summary)
+    info = RunInfo.of(summary)
+    scheme = scheme_of(info)
     return Knowledge(
-        interval_s=summary.get("message_interval_s", 1.0 / summary["input"]["rate_hz"]),
+        interval_s=info.interval_s,
         rms=summary["rms_expected"],
         tau=summary["tau_s"],
-        scheme=scheme.disclosure(summary),
-        has_pseudonyms="pseudonym" in summary.get("columns", scheme.public_columns or ()),
+        scheme=scheme.disclosure(info),
+        has_pseudonyms="pseudonym" in meant_columns(info),
         vehicles=summary["vehicles"],
     )
 

@@ -52,7 +52,7 @@ class Scene:
 
     def _shift(self, run: Run) -> Floats:
         shift = np.full((len(self._rows), 2), np.nan)
-        for batch in map(Extrapolation(run.summary).filled, read_ground_truth(run)):
+        for batch in map(Extrapolation(run.info).filled, read_ground_truth(run)):
             if batch.truth.first_row > self._rows[-1]:
                 break
             row = batch.truth.first_row + batch.sender

@@ -28,7 +28,7 @@ class Subject:
     @property
     def is_replay(self) -> bool:
         """Whether its messages were moved in time. No receiver relies on those."""
-        return issubclass(scheme_of(self.run.summary), ReplayScheme)
+        return issubclass(scheme_of(self.run.info), ReplayScheme)
 
     def new_log(self) -> TripLog:
         if self.is_replay:

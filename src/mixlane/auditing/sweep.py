@@ -79,7 +79,7 @@ def _least_noise(traffic: Traffic, scheme: BuiltInScheme, bits: float, options: 
         run = obfuscate(traffic, rms, scheme=scheme, **options)
         eavesdropper = Eavesdropper(run.summary)
         for batch in read_ground_truth(run):
-            eavesdropper.add(split_by_size(batch, run.summary))
+            eavesdropper.add(split_by_size(batch, run.info))
         measured = eavesdropper.result([])["entropy_bits_per_message_measured"]
         if measured is None:
             raise OutOfReach("Its entropy cannot be measured, so no error can be found for a target in bits.")

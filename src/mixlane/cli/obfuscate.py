@@ -119,7 +119,7 @@ def obfuscate(
             chunk_size=chunk_size,
             progress=progress,
         )
-    for note in run.summary["notes"]:
+    for note in run.info.notes:
         notice(f"Note: {note}")
     if seed is not None:
         notice("Note: Whoever guesses the seed knows every sender. Leave --seed out before you publish.")

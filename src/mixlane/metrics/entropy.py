@@ -11,6 +11,7 @@ from mixlane.metrics.marks import ColumnTest
 from mixlane.results import EntropyResult, RunSummary
 from mixlane.schemes.custom import scheme_of
 from mixlane.schemes.likelihood import ALARM
+from mixlane.schemes.run_info import RunInfo
 from mixlane.theory.posterior import Score
 from mixlane.traffic.observations import GroundTruth
 
@@ -52,8 +53,9 @@ class Eavesdropper:
     """Takes a run batch by batch. The promised entropy is used only for comparison at the end."""
 
     def __init__(self, summary: RunSummary, *, test_order: bool = True) -> None:
-        self._summary, self._scheme, self._score = summary, scheme_of(summary), Score()
-        self._likelihood = self._scheme.likelihood(summary)
+        info = RunInfo.of(summary)
+        self._summary, self._scheme, self._score = summary, scheme_of(info), Score()
+        self._likelihood = self._scheme.likelihood(info)
         self._order, self._columns = _OrderTest(summary["vehicles"]), ColumnTest()
         self._test_order = test_order and (self._likelihood is None or self._likelihood.random_order)
 

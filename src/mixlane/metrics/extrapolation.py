@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
-from mixlane.results import RunSummary
+from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.observations import GroundTruth, observe
 from mixlane.traffic.table import state_frame
 
@@ -39,14 +39,11 @@ def _believed(
 class Extrapolation:
     """Carries each vehicle's last message on at constant velocity, for as long as a sender may wait."""
 
-    def __init__(self, summary: RunSummary) -> None:
-        rate = summary["input"]["rate_hz"]
-        self._longest = longest_wait_s(summary.get("message_interval_s", 1.0 / rate), rate)
+    def __init__(self, info: RunInfo) -> None:
+        rate = info.input.rate_hz
+        self._longest = longest_wait_s(info.interval_s, rate)
         self._is_needed = self._longest * rate >= 1.0
-        self._last_time, self._last = (
-            np.full(summary["vehicles"], -np.inf),
-            np.zeros((summary["vehicles"], 4)),
-        )
+        self._last_time, self._last = np.full(info.vehicles, -np.inf), np.zeros((info.vehicles, 4))
 
     def filled(self, batch: GroundTruth) -> GroundTruth:
         """The next batch as if the extrapolated states had been sent too, with no further columns."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.metrics.collision_warnings import COLLISION_M, WARNING_S, collision_warnings
-from mixlane.results import ErrorSpread, RunSummary, SafetyResult
+from mixlane.results import ErrorSpread, SafetyResult
 from mixlane.schemes.custom import scheme_of
+from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.observations import GroundTruth
 
 __all__ = ["COLLISION_M", "LANE_ACCURACY_M", "WARNING_S", "Safety"]
@@ -107,10 +108,10 @@ class Safety:
     uses its partners' true states in place of their messages.
     """
 
-    def __init__(self, summary: RunSummary) -> None:
+    def __init__(self, info: RunInfo) -> None:
         names = ("position_error_m", "speed_error_mps", "heading_error_deg")
-        self.errors = {name: _Errors(summary["vehicles"]) for name in names}
-        self._scheme, self._waiting = scheme_of(summary), summary.get("messages_waiting", 0)
+        self.errors = {name: _Errors(info.vehicles) for name in names}
+        self._scheme, self._waiting = scheme_of(info), info.messages_waiting or 0
         self._plain, self._cooperative = np.zeros((2, len(_Outcomes._fields)), np.int64)
         self._messages = self._accurate = 0
 

@@ -19,8 +19,9 @@ from mixlane.io.parsing.source import open_input
 from mixlane.io.writers import tables
 from mixlane.results import FORMAT_VERSION, RunSummary
 from mixlane.runs.pools import OrderedPool, thread_pool
-from mixlane.runs.summary_check import damaged_entry
 from mixlane.schemes.pseudonyms import PSEUDONYM_VALUES
+from mixlane.schemes.records import DamagedEntry
+from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.observations import codes, further_columns
 from mixlane.traffic.table import STATE_COLUMNS
@@ -60,7 +61,7 @@ class Batch:
     first_message: int
 
 
-def table_path(folder: Path, table: str, format: str) -> Path:
+def table_path(folder: Path, table: str, format: str | None) -> Path:
     if table == "messages":
         return folder / "public" / f"messages.{format}"
     return folder / "private" / f"{table}.{'parquet' if format == 'parquet' else 'csv'}"
@@ -166,6 +167,7 @@ class FolderWriter:
 
 
 def read_summary(folder: Path) -> RunSummary:
+    """Read and check a stored run's ``summary.json``."""
     path, remedy = folder / "summary.json", "Give a folder that `mixlane obfuscate` wrote."
     try:
         summary = json.loads(path.read_bytes())
@@ -181,24 +183,26 @@ def read_summary(folder: Path) -> RunSummary:
             f"{path} has format version {version!r}, and this release reads version {FORMAT_VERSION}. "
             "Upgrade mixlane."
         )
-    if damaged := damaged_entry(summary):
-        raise InputError(f"{path} has no usable `{damaged}`. Restore that file, or make the run again.")
+    try:
+        RunInfo.of_stored(summary)
+    except DamagedEntry as key:
+        raise InputError(f"{path} has no usable `{key}`. Restore that file, or make the run again.") from None
     return summary
 
 
-def read_table(folder: Path, table: str, summary: RunSummary) -> Iterator[pl.DataFrame]:
+def read_table(folder: Path, table: str, info: RunInfo) -> Iterator[pl.DataFrame]:
     if table == "vehicles":
         return map(tables.unquote_spreadsheet, tables.read_batches(table_path(folder, table, "csv"), _TYPES))
-    path = table_path(folder, table, summary["format"])
+    path = table_path(folder, table, info.format)
     if path.suffix == ".pcap":
-        return _read_pcap(path, summary)
-    own = summary.get("columns", {}) if table == "messages" else {}
+        return _read_pcap(path, info)
+    own = (info.columns or {}) if table == "messages" else {}
     return tables.read_batches(path, _TYPES | {name: _COLUMN_TYPES[kind] for name, kind in own.items()})
 
 
-def _read_pcap(path: Path, summary: RunSummary) -> Iterator[pl.DataFrame]:
+def _read_pcap(path: Path, info: RunInfo) -> Iterator[pl.DataFrame]:
     from mixlane.io.writers.cams import SIZE_COLUMNS, decode
 
-    sizes = [name for name in SIZE_COLUMNS if name in summary.get("columns", {})]
+    sizes = [name for name in SIZE_COLUMNS if name in (info.columns or {})]
     with open_input(path) as stream:
-        yield from decode(stream, str(path), Georeference(str(summary["crs"])), sizes)
+        yield from decode(stream, str(path), Georeference(str(info.crs)), sizes)

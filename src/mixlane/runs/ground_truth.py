@@ -8,13 +8,12 @@ import polars as pl
 from mixlane._numeric.compiled import Bools, Floats
 from mixlane.errors import InputError
 from mixlane.io.writers.cams import SIZE_COLUMNS
-from mixlane.results import RunSummary
 from mixlane.runs.folder import TRUE_COLUMNS
 from mixlane.runs.run import Run, batches, long_tables_of, path_of, place_of
 from mixlane.schemes.built_in import ReplayScheme
 from mixlane.schemes.custom import scheme_of
+from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.crowds import refuse_crowds
-from mixlane.traffic.geo import Georeference
 from mixlane.traffic.observations import GroundTruth, observe, state_array
 from mixlane.traffic.table import STATE_COLUMNS, Scans
 
@@ -68,11 +67,11 @@ class _Cursor:
 def read_ground_truth(run: Run) -> Iterator[GroundTruth]:
     """The run in batches of whole scans."""
     truth = ["time", "vehicle_index", *TRUE_COLUMNS[:4]]
-    scheme = scheme_of(run.summary)
+    scheme = scheme_of(run.info)
     key = _Cursor(run, "key", [*truth, *scheme.key_columns])
-    sizes = SIZE_COLUMNS if run.summary.get("publish_size") else ()
+    sizes = SIZE_COLUMNS if run.info.publish_size else ()
     messages = _Cursor(run, "messages", ["time", *STATE_COLUMNS[:4], *sizes])
-    truths = [key, *(_Cursor(run, table, truth) for table in long_tables_of(run.summary)[2:])]
+    truths = [key, *(_Cursor(run, table, truth) for table in long_tables_of(run.info)[2:])]
     first_row, last_time = 0, -np.inf
     while min(cursor.time_after(0) for cursor in truths) < np.inf:
         until = min(cursor.time_after(_BATCH_ROWS) for cursor in truths)
@@ -90,9 +89,9 @@ def read_ground_truth(run: Run) -> Iterator[GroundTruth]:
         refuse_crowds(path_of(run, "messages"), batch.heard.time, batch.heard.starts, batch.heard.state)
         first_row, last_time = first_row + len(batch.truth), until
         yield batch
-    if messages.time_after(0) < np.inf or not messages.taken == key.taken == run.summary["messages"]:
+    if messages.time_after(0) < np.inf or not messages.taken == key.taken == run.info.messages:
         raise InputError(
-            f"{messages.place} and {key.place} do not both have the {run.summary['messages']:,} rows that "
+            f"{messages.place} and {key.place} do not both have the {run.info.messages:,} rows that "
             f"the summary counts. {_REMEDY}"
         )
     if not first_row and not issubclass(scheme, ReplayScheme):  # which may have dropped everything
@@ -100,42 +99,42 @@ def read_ground_truth(run: Run) -> Iterator[GroundTruth]:
 
 
 def _ground_truth(run: Run, heard: pl.DataFrame, parts: list[pl.DataFrame], first_row: int) -> GroundTruth:
-    key, summary = parts[0], run.summary
+    key, info = parts[0], run.info
     rows = pl.concat(parts, how="diagonal_relaxed")
     time, vehicle = rows["time"].cast(pl.Float64).to_numpy(), rows["vehicle_index"].to_numpy()
-    replayed = issubclass(scheme_of(summary), ReplayScheme)  # then a vehicle may be in two places at once
+    replayed = issubclass(scheme_of(info), ReplayScheme)  # then a vehicle may be in two places at once
     order = np.arange(len(time)) if replayed else np.lexsort((vehicle, time))
     truth = Scans.from_rows(time[order], vehicle[order], state_array(rows, TRUE_COLUMNS)[order], first_row)
     repeated = (np.diff(truth.vehicle) == 0) & (np.diff(time[order]) == 0)
-    if (repeated.any() and not replayed) or vehicle.min() < 0 or vehicle.max() >= summary["vehicles"]:
+    if (repeated.any() and not replayed) or vehicle.min() < 0 or vehicle.max() >= info.vehicles:
         raise InputError(f"{place_of(run, 'key')} has an unknown or repeated vehicle_index. {_REMEDY}")
     sender = np.empty_like(order)
     sender[order] = np.arange(len(order))
     starts = np.append(np.searchsorted(time[: len(key)], truth.time), len(key))
-    marked = _marked(heard, time[: len(key)], truth.state.shape[1], summary)
-    if summary.get("format") == "pcap":  # the station id is a pseudonym only if the scheme keeps it
-        named = "pseudonym" in meant_columns(summary)
+    marked = _marked(heard, time[: len(key)], truth.state.shape[1], info)
+    if info.format == "pcap":  # the station id is a pseudonym only if the scheme keeps it
+        named = "pseudonym" in meant_columns(info)
         heard = heard.rename({"station": "pseudonym"}) if named else heard.drop("station")
     return GroundTruth(heard, observe(heard, truth.time, starts), truth, sender[: len(key)], marked, key)
 
 
-def meant_columns(summary: RunSummary) -> tuple[str, ...]:
+def meant_columns(info: RunInfo) -> tuple[str, ...]:
     """The further columns that the scheme meant to publish."""
-    return tuple(summary.get("columns", scheme_of(summary).public_columns or ()))
+    return (scheme_of(info).public_columns or ()) if info.columns is None else tuple(info.columns)
 
 
-def _marked(heard: pl.DataFrame, time: Floats, width: int, summary: RunSummary) -> Bools:
+def _marked(heard: pl.DataFrame, time: Floats, width: int, info: RunInfo) -> Bools:
     """Times, latitudes and further columns could each name the sender while the state is as it should be."""
-    if summary.get("format") == "pcap":  # times are rounded, and may be moved to a fixed date
+    if info.format == "pcap":  # times are rounded, and may be moved to a fixed date
         stamp = heard["time"].to_numpy()
         return stamp != stamp[np.searchsorted(time, time)]
     marked = heard["time"].to_numpy() != time
-    standard = {"time", *STATE_COLUMNS[:width], *(("lat", "lon") if summary["crs"] else ())}
-    heard = heard.drop(meant_columns(summary), strict=False)
+    standard = {"time", *STATE_COLUMNS[:width], *(("lat", "lon") if info.crs else ())}
+    heard = heard.drop(meant_columns(info), strict=False)
     if set(heard.columns) != standard or heard.null_count().sum_horizontal().item():
         return np.ones(len(heard), np.bool_)
-    if summary["crs"]:
-        place = Georeference(str(summary["crs"])).to_lat_lon(heard["x"].to_numpy(), heard["y"].to_numpy())
+    if info.geo:
+        place = info.geo.to_lat_lon(heard["x"].to_numpy(), heard["y"].to_numpy())
         marked |= ~(np.abs(np.column_stack(place) - heard.select("lat", "lon").to_numpy()) < 1e-12).all(
             axis=1
         )

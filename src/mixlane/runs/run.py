@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from mixlane.results import RunSummary
 from mixlane.runs import folder as folders
 from mixlane.runs.pools import thread_pool
 from mixlane.schemes.custom import scheme_of
+from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.geo import geodataframe
 
 if TYPE_CHECKING:
@@ -25,8 +27,8 @@ def long_tables(falls_silent: bool, triggered: bool) -> tuple[str, ...]:
     return ("messages", "key", *("silent",) * falls_silent, *("waiting",) * triggered)
 
 
-def long_tables_of(summary: RunSummary) -> tuple[str, ...]:
-    return long_tables(scheme_of(summary).falls_silent, "messages_waiting" in summary)
+def long_tables_of(info: RunInfo) -> tuple[str, ...]:
+    return long_tables(scheme_of(info).falls_silent, info.messages_waiting is not None)
 
 
 class Run:
@@ -70,10 +72,15 @@ class Run:
         """
         return cls(folders.read_summary(Path(folder)), Path(folder))
 
+    @cached_property
+    def info(self) -> RunInfo:
+        """The summary as a frozen, typed record. It is for mixlane's own code, and its fields may change."""
+        return RunInfo.of(self.summary)
+
     def __repr__(self) -> str:
-        bits, rms = self.summary["entropy_bits_per_message"], self.summary["rms_expected"]
+        bits, rms = self.info.entropy_bits_per_message, self.info.rms_expected
         promise = "no bits promised" if bits is None else f"{bits:.3f} bits per message"
-        return f"<Run: {self.summary['scheme']}, {promise} at {rms:.3g} m RMS>"
+        return f"<Run: {self.info.scheme}, {promise} at {rms:.3g} m RMS>"
 
     @property
     def messages(self) -> pl.DataFrame:
@@ -127,21 +134,21 @@ class Run:
             raise InputError(f"save writes csv or parquet, not {format!r}. Use obfuscate(out=, format=).")
         with whole_folder(Path(out), force, self._inputs) as draft, thread_pool() as pool:
             writer = folders.FolderWriter(draft, format, None, Randomness.from_seed(None))
-            writer.write_tables([folders.Batch(self._source, 0, 0)], long_tables_of(self.summary), pool)
+            writer.write_tables([folders.Batch(self._source, 0, 0)], long_tables_of(self.info), pool)
             writer.write_summary(self.summary, self.vehicles)
 
 
 def batches(run: Run, table: str) -> Iterator[pl.DataFrame]:
     """One of a run's tables in pieces, of which there is at least one."""
     if isinstance(run._source, Path):
-        return folders.read_table(run._source, table, run.summary)
+        return folders.read_table(run._source, table, run.info)
     return iter([run._source[table]])
 
 
 def path_of(run: Run, table: str) -> Path | None:
     """A table's file, or None if the run is in memory."""
     if isinstance(run._source, Path):
-        return folders.table_path(run._source, table, run.summary["format"])
+        return folders.table_path(run._source, table, run.info.format)
     return None
 
 

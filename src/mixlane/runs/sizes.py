@@ -10,8 +10,8 @@ from mixlane._numeric.compiled import Floats
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError, argument
 from mixlane.io.writers.cams import SIZE_COLUMNS, SIZE_STEPS_PER_METRE, size_steps
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import BuiltInScheme
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Sender, Sent, Work
 from mixlane.traffic.observations import GroundTruth, Observations
 from mixlane.traffic.table import Scans
@@ -97,13 +97,13 @@ class SizedSender:
         }
 
 
-def split_by_size(batch: GroundTruth, summary: RunSummary) -> GroundTruth:
+def split_by_size(batch: GroundTruth, info: RunInfo) -> GroundTruth:
     """The messages as an eavesdropper takes them who knows every vehicle's size.
 
     Only vehicles of one size can be confused, so each size makes a scan of its own. The sizes are then
     accounted for, and are left out.
     """
-    if not summary.get("publish_size") or not len(batch.sender):
+    if not info.publish_size or not len(batch.sender):
         return batch
     heard, sizes = batch.heard, batch.messages.select(SIZE_COLUMNS).to_numpy()
     keys = np.column_stack((heard.row_time, sizes))

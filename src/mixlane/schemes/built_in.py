@@ -14,11 +14,11 @@ from mixlane._numeric.compiled import Ints
 from mixlane._numeric.randomness import Randomness
 from mixlane.schemes.base import Scheme, description_of
 from mixlane.schemes.frames import FrameSender, messages_frame, trace_of
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Replay, Sender, Work
 from mixlane.schemes.settings import SHARED_NAMES, Settings
 
 if TYPE_CHECKING:
-    from mixlane.results import RunSummary
     from mixlane.schemes.likelihood import Likelihood
 
 
@@ -114,7 +114,7 @@ class BuiltInScheme(Scheme):
         return FrameSender(self, self.parameters, work)
 
     @classmethod
-    def likelihood(cls, summary: "RunSummary") -> "Likelihood | None":
+    def likelihood(cls, info: RunInfo) -> "Likelihood | None":
         """How an eavesdropper who knows every true state weighs this run's messages, if that is known."""
         return None
 
@@ -129,7 +129,7 @@ class BuiltInScheme(Scheme):
         return key["group"].cast(pl.Int64, strict=False).fill_null(-1).to_numpy()
 
     @classmethod
-    def disclosure(cls, summary: "RunSummary") -> Disclosure:
+    def disclosure(cls, info: RunInfo) -> Disclosure:
         return Disclosure(known=False)
 
 
@@ -149,7 +149,7 @@ class ArrayScheme(BuiltInScheme):
         )
 
     @classmethod
-    def disclosure(cls, summary: "RunSummary") -> Disclosure:
+    def disclosure(cls, info: RunInfo) -> Disclosure:
         return Disclosure()
 
 

@@ -8,9 +8,9 @@ import polars as pl
 
 from mixlane._numeric.compiled import Floats, Ints, inline, kernel
 from mixlane.errors import InputError
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import Disclosure
 from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows, known_silence, tick
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import TIME_TOLERANCE_S
 from mixlane.traffic.neighbours import fill_grid, look_around, new_grid
 
@@ -149,5 +149,5 @@ class ContextAware(PseudonymRule):
         return self.fleet.messages(states, rows, _decide(rows, self.fleet.records, limits))
 
     @classmethod
-    def disclosure(cls, summary: RunSummary) -> Disclosure:
-        return known_silence(summary)
+    def disclosure(cls, info: RunInfo) -> Disclosure:
+        return known_silence(info)

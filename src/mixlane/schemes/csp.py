@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Ints, kernel
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import Disclosure
 from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows, known_silence, tick
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import TIME_TOLERANCE_S
 
 _RECORD = np.dtype([("cycle", np.float64)])
@@ -46,5 +46,5 @@ class CoordinatedSilence(PseudonymRule):
         return self.fleet.messages(states, rows, actions)
 
     @classmethod
-    def disclosure(cls, summary: RunSummary) -> Disclosure:
-        return known_silence(summary)
+    def disclosure(cls, info: RunInfo) -> Disclosure:
+        return known_silence(info)

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -14,11 +14,9 @@ from mixlane.schemes.base import Scheme, description_of
 from mixlane.schemes.built_in import BuiltInScheme
 from mixlane.schemes.frames import FrameSender
 from mixlane.schemes.registry import DEFAULT_SCHEME, SCHEMES
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Sender, Work
 from mixlane.schemes.settings import Settings
-
-if TYPE_CHECKING:
-    from mixlane.results import RunSummary
 
 _PASSED_ON = ("rms", "max_shift", "period")
 """The shared arguments that reach a user's scheme if it has an attribute of that name."""
@@ -106,11 +104,11 @@ def _with_values(chosen: BuiltInScheme, values: dict[str, Any]) -> BuiltInScheme
     return CustomScheme(scheme=own)
 
 
-def scheme_of(summary: "RunSummary") -> type[BuiltInScheme]:
+def scheme_of(info: RunInfo) -> type[BuiltInScheme]:
     """The class that answers for a stored run. No code that the summary names is ever loaded."""
-    if "custom" in summary:
+    if info.custom is not None:
         return CustomScheme
-    found = SCHEMES.built_in_class(summary["scheme"])
+    found = SCHEMES.built_in_class(info.scheme)
     if found is None:
-        raise InputError(f"The run's scheme {summary['scheme']!r} is not of this release. Upgrade mixlane.")
+        raise InputError(f"The run's scheme {info.scheme!r} is not of this release. Upgrade mixlane.")
     return found

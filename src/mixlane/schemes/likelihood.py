@@ -1,20 +1,17 @@
 """How the paper's eavesdropper, who knows the scheme and every true state, weighs a run's messages."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mixlane._numeric import components
 from mixlane._numeric.compiled import Floats, Ints
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import state_weights
 from mixlane.theory import posterior
 from mixlane.theory.posterior import NoiseLaw, Score
 from mixlane.traffic.neighbours import near_pairs
 from mixlane.traffic.observations import GroundTruth
-
-if TYPE_CHECKING:
-    from mixlane.results import RunSummary
 
 ALARM = 5.5
 """Standard errors. An honest run passes each test but for a chance of about 1 in 10⁷."""
@@ -58,18 +55,18 @@ class NamedSenders(Likelihood):
 class IndependentNoise(Likelihood):
     """Each message is its sender's state plus the noise that the summary describes, if any."""
 
-    def __init__(self, summary: "RunSummary") -> None:
-        self._tau, self._noise = summary["tau_s"], summary.get("noise")
-        self._rounding = _CAM_ROUNDING_M if summary.get("format") == "pcap" else _TABLE_ROUNDING_M
+    def __init__(self, info: RunInfo) -> None:
+        self._tau, self._noise = info.tau_s, info.noise
+        self._rounding = _CAM_ROUNDING_M if info.format == "pcap" else _TABLE_ROUNDING_M
 
     def score(self, batch: GroundTruth) -> Score:
         noise, by_sender = self._noise, np.argsort(batch.sender)
         sent = batch.heard.state[by_sender]
         weights = state_weights(self._tau, sent.shape[1])
         true, sent = batch.truth.state[batch.sender[by_sender], : len(weights)] * weights, sent * weights
-        if noise and noise["scale"] > 0.0:
-            scale = noise["scale"]
-            law = NoiseLaw(noise["axes"], noise["power"], noise["limit"] + self._rounding)
+        if noise and noise.scale > 0.0:
+            scale = noise.scale
+            law = NoiseLaw(noise.axes, noise.power, noise.limit + self._rounding)
         else:  # only vehicles in the very same state can be confused
             scale, law = _NO_NOISE, NoiseLaw(2, 2, self._rounding)
             sent = np.where(abs(sent - true) < _SAME_STATE_M, true, sent)

@@ -10,9 +10,9 @@ from scipy import special
 from mixlane._numeric.compiled import Floats
 from mixlane._numeric.randomness import Randomness
 from mixlane._numeric.search import find_price
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import ArrayScheme
 from mixlane.schemes.likelihood import IndependentNoise, Likelihood
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Sender, Sent, Work, arrival_order, state_weights
 from mixlane.schemes.settings import Settings
 from mixlane.traffic.table import Scans
@@ -96,8 +96,8 @@ class _NoiseScheme(ArrayScheme):
         return at(1.0 / sharpness.price)
 
     @classmethod
-    def likelihood(cls, summary: RunSummary) -> Likelihood:
-        return IndependentNoise(summary)
+    def likelihood(cls, info: RunInfo) -> Likelihood:
+        return IndependentNoise(info)
 
 
 class Gaussian(_NoiseScheme):

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from mixlane._numeric.randomness import Randomness
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import ArrayScheme
 from mixlane.schemes.likelihood import IndependentNoise, Likelihood
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Sender, Sent, Work, arrival_order, true_states
 from mixlane.traffic.table import Scans
 
@@ -32,5 +32,5 @@ class Plain(ArrayScheme):
         return _PlainSender()
 
     @classmethod
-    def likelihood(cls, summary: RunSummary) -> Likelihood:
-        return IndependentNoise(summary)
+    def likelihood(cls, info: RunInfo) -> Likelihood:
+        return IndependentNoise(info)

@@ -7,9 +7,9 @@ import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane._numeric.randomness import Randomness
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import ArrayScheme, Disclosure, Silence
 from mixlane.schemes.likelihood import Likelihood, NamedSenders
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Sender, Sent, Work, arrival_order, true_states
 from mixlane.schemes.settings import Settings
 from mixlane.traffic.table import Scans
@@ -101,11 +101,11 @@ class _PseudonymScheme(ArrayScheme):
         return _PseudonymSender(self, work)
 
     @classmethod
-    def likelihood(cls, summary: RunSummary) -> Likelihood:
+    def likelihood(cls, info: RunInfo) -> Likelihood:
         return NamedSenders()
 
     @classmethod
-    def disclosure(cls, summary: RunSummary) -> Disclosure:
+    def disclosure(cls, info: RunInfo) -> Disclosure:
         return Disclosure(silence=cls.silence)
 
 

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from mixlane._numeric.compiled import Bools, Floats, Ints, inline, kernel
 from mixlane.errors import InputError, number, whole_number
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import BuiltInScheme, Disclosure, Silence
 from mixlane.schemes.frames import FrameSender
 from mixlane.schemes.likelihood import Likelihood, NamedSenders
 from mixlane.schemes.pseudonyms import PSEUDONYM_VALUES
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import TIME_TOLERANCE_S, Sender, Work
 from mixlane.traffic.observations import state_array
 from mixlane.traffic.table import STATE_COLUMNS, scan_starts
@@ -131,9 +131,9 @@ def _span(name: str, value: Any) -> tuple[float, float]:
     raise InputError(f"{name} is {value!r}. Give one number, or the lowest and the highest as in [3,13].")
 
 
-def known_silence(summary: RunSummary) -> Disclosure:
+def known_silence(info: RunInfo) -> Disclosure:
     """For a rule whose parameter ``silence_s`` bounds its silences. Trackers do better if they know those."""
-    silence = summary.get("parameters", {}).get("silence_s")
+    silence = info.parameters.get("silence_s")
     return Disclosure(silence=Silence(*_span("The parameter silence_s in the run's summary", silence)))
 
 
@@ -168,5 +168,5 @@ class PseudonymRule(BuiltInScheme):
         return FrameSender(replace(self), self.parameters, work)  # a copy, with a memory of its own
 
     @classmethod
-    def likelihood(cls, summary: RunSummary) -> Likelihood | None:
+    def likelihood(cls, info: RunInfo) -> Likelihood | None:
         return NamedSenders()

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Floats, Ints, inline, kernel
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import Disclosure
 from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows, known_silence
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import TIME_TOLERANCE_S
 
 _RECORD = np.dtype([(name, np.float64) for name in ("time", "speed", "to_trim", "piece_end", "gap_end")])
@@ -83,9 +83,9 @@ class SplitGap(PseudonymRule):
         return self.fleet.messages(states, rows, actions)
 
     @classmethod
-    def likelihood(cls, summary: RunSummary) -> None:
+    def likelihood(cls, info: RunInfo) -> None:
         """There is none. It treats a recording, whose reader does not know the true states."""
 
     @classmethod
-    def disclosure(cls, summary: RunSummary) -> Disclosure:
-        return known_silence(summary)
+    def disclosure(cls, info: RunInfo) -> Disclosure:
+        return known_silence(info)

@@ -30,21 +30,21 @@ class LeakCheck:
     """Takes a run batch by batch. A run in memory has no files, so only its values are checked."""
 
     def __init__(self, run: Run) -> None:
-        self._run, summary = run, run.summary
-        self._path, self._meant = path_of(run, "messages"), meant_columns(summary)
-        self._geo = Georeference(str(summary["crs"])) if summary["crs"] else None
+        self._run, info = run, run.info
+        self._path, self._meant = path_of(run, "messages"), meant_columns(info)
+        self._geo = info.geo
         self._found = Findings()
         self._frames: FrameCheck | None = None
         if self._path:
-            self._found.extend(check_entries(self._path, summary.get("public_files", {})))
-            if self._geo and summary["format"] == "pcap" and self._path.is_file():
+            self._found.extend(check_entries(self._path, info.public_files))
+            if self._geo and info.format == "pcap" and self._path.is_file():
                 named = "pseudonym" in self._meant
-                self._frames = FrameCheck(self._path, self._geo, summary["vehicles"], has_pseudonyms=named)
-        self._pseudonyms = IdentifierTest("pseudonym", _WHOLE_NUMBER_BITS, summary["vehicles"], lasting=True)
-        self._scheme = scheme_of(summary)
+                self._frames = FrameCheck(self._path, self._geo, info.vehicles, has_pseudonyms=named)
+        self._pseudonyms = IdentifierTest("pseudonym", _WHOLE_NUMBER_BITS, info.vehicles, lasting=True)
+        self._scheme = scheme_of(info)
         self._is_replay = issubclass(self._scheme, ReplayScheme)
         self._used: set[int] = set()
-        sized = summary["vehicles"] if summary.get("publish_size") else 0
+        sized = info.vehicles if info.publish_size else 0
         self._sizes, self._wrong_sizes = np.full((sized, len(SIZE_COLUMNS)), np.nan), 0
         self._has_acceleration = False
         self._marked = self._wrong_states = self._inexact_places = self._ambiguous_places = 0
@@ -102,9 +102,9 @@ class LeakCheck:
             )
 
     def result(self) -> Findings:
-        summary, found = self._run.summary, Findings()
+        info, found = self._run.info, Findings()
         found.extend(self._found)
-        random_identifiers = "custom" not in summary  # a user's own scheme may count its pseudonyms up
+        random_identifiers = info.custom is None  # a user's own scheme may count its pseudonyms up
         if self._frames:
             found.extend(
                 self._frames.result(test_identifiers=random_identifiers or "pseudonym" not in self._meant)
@@ -114,10 +114,10 @@ class LeakCheck:
             found.mismatches += self._pseudonyms.giveaways() if random_identifiers else []
         if self._wrong_sizes:
             found.mismatches.append("A vehicle's length or width changes, or is finer than a CAM's 0.1 m.")
-        allowed = _BORDERLINE_CAMS + _BORDERLINE_SHARE * summary["messages"] if self._frames else 0
+        allowed = _BORDERLINE_CAMS + _BORDERLINE_SHARE * info.messages if self._frames else 0
         if self._wrong_states > allowed:
             found.mismatches.append(
-                f"{self._wrong_states:,} of {summary['messages']:,} messages hold a state that this scheme "
+                f"{self._wrong_states:,} of {info.messages:,} messages hold a state that this scheme "
                 "does not send for the true states. The difference could name their senders."
             )
         return found

@@ -5,7 +5,7 @@ first row of its group. A group's *gain* is its entropy less β times its distor
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from mixlane._numeric import components
 from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
 from mixlane.schemes.joint import mixing, partitions
 from mixlane.schemes.joint.mixing import UNMIXED, GroupSettings, Placement
+from mixlane.schemes.records import Within
+from mixlane.schemes.settings import LARGEST_GROUP
 from mixlane.theory.allocation import confusion_cap
 from mixlane.traffic.levels import on_one_level, without_groups_across_levels
 from mixlane.traffic.neighbours import Edges, near_pairs
@@ -76,12 +78,12 @@ class _Choice(NamedTuple):
 class Mechanism:
     """Every parameter but the price. A run's summary stores these fields by name, for the audit's replay."""
 
-    group_size: int
-    phi: float
-    max_shift: float
-    tolerance: float
+    group_size: Annotated[int, Within(2, LARGEST_GROUP)]
+    phi: Annotated[float, Within(0.0, 1.0)]
+    max_shift: Annotated[float, Within(0.0, 1e15)]
+    tolerance: Annotated[float, Within(1e-15, 1.0)]
     """The search for a group's points stops when a step gains fewer nats than this."""
-    horizon: float
+    horizon: Annotated[float, Within(1.0, 1e4)]
     """Vehicles with βΔ² above this are not joined into larger groups. They would gain about exp(−βΔ²)."""
     far_sighted: bool
     """Whether to list neighbours beyond the horizon too. The candidate partitions then suit every price."""
@@ -181,6 +183,16 @@ class Mechanism:
             partition, pull = np.where(won, options[i], partition), np.where(won, placed[i].pull, pull)
             _copy_rows(points, placed[i].points, won)
         return _Choice(partition, Placement(*components.members(partition), points, pull), pair_points)
+
+
+MECHANISMS: dict[int, type[Mechanism]] = {1: Mechanism}
+"""Each version of the mechanism that a stored run may name. The audit replays a run with its own version.
+
+A change that moves any point, however slightly, needs a new row for :class:`Mechanism`. The old row then gets
+a subclass that keeps the old computation.
+"""
+MECHANISM_VERSION = max(MECHANISMS)
+"""The version of new runs."""
 
 
 @kernel

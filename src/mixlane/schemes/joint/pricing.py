@@ -13,10 +13,11 @@ samples. The third remedy then corrects the estimate's small error, and loses ve
 """
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from mixlane._numeric.compiled import Floats
 from mixlane._numeric.search import PROHIBITIVE, Found, find_price
 from mixlane.progress import silent
 from mixlane.schemes.joint.mechanism import Layout, Mechanism, ScanPrices
+from mixlane.schemes.records import Within
 from mixlane.schemes.sending import Work, state_weights
 from mixlane.traffic.spool import PointCache
 from mixlane.traffic.table import GOLDEN, Scans
@@ -60,16 +62,17 @@ _TINY = 1e-300
 """Stands in for 0 in a divisor or a logarithm."""
 _DRAW_LEEWAY = 1.08
 """The factor by which the draw's price may correct an estimate. That loses under 0.1% of the entropy."""
+Price = Annotated[float, Within(_TINY, sys.float_info.max)]
 
 
 @dataclass(frozen=True)
 class Prices:
     """The price at each of the mechanism's steps, as in ScanPrices. A summary stores these fields by name."""
 
-    cut: float
-    points: float
-    draw: float
-    spread: float = 0.0
+    cut: Price
+    points: Price
+    draw: Price
+    spread: Annotated[float, Within(0.0, 1.0)] = 0.0
     """Each scan's prices are raised by up to this share."""
 
     @classmethod
@@ -97,7 +100,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PriceTrial:
     """The distortion and the entropy, both per message, that some prices give on the whole trace."""
 
     prices: Prices
@@ -117,7 +120,7 @@ def _scan_totals(
     return totals, None if scans.cached else plan.layout
 
 
-class _Search:
+class _PriceSearch:
     """Root searches on one trace, which remember every outcome.
 
     The *search value* is the price for an error budget, and its inverse for a target in bits. Either way,
@@ -127,7 +130,7 @@ class _Search:
 
     def __init__(self, work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> None:
         self._work, self._mechanism, self._tau, self._goal = work, mechanism, tau, goal
-        self.tried: dict[Prices, Outcome] = {}
+        self.tried: dict[Prices, PriceTrial] = {}
         self._laid_out: Prices | None = None
 
     def search_value(self, value: float) -> float:
@@ -140,7 +143,7 @@ class _Search:
             self._work.cache.clear()
             self._laid_out = laid_out
 
-    def at(self, prices: Prices) -> Outcome:
+    def at(self, prices: Prices) -> PriceTrial:
         if prices not in self.tried:
             self.forget_other_layouts(prices)
             chunks = self._work.chunks(f"Settling the price, pass {len(self.tried) + 1}")
@@ -150,10 +153,10 @@ class _Search:
                 if layout is not None:
                     self._work.cache.append(layout)
             cost, nats = np.concatenate(totals, axis=1).sum(axis=1) / len(self._work.trace)
-            self.tried[prices] = Outcome(prices, float(cost), float(nats))
+            self.tried[prices] = PriceTrial(prices, float(cost), float(nats))
         return self.tried[prices]
 
-    def usage(self, result: Outcome) -> float:
+    def usage(self, result: PriceTrial) -> float:
         return self._goal.usage(result.cost, result.nats)
 
     def log_error(self, prices: Prices) -> float:
@@ -197,7 +200,7 @@ class _Search:
         beyond = found.overspending and self.search_value(found.overspending)
         return replace(found, price=self.search_value(found.price), overspending=beyond)
 
-    def close_enough(self) -> list[Outcome]:
+    def close_enough(self) -> list[PriceTrial]:
         return [result for result in self.tried.values() if self._goal.met_closely(result.cost, result.nats)]
 
     def search_jump(self, one: float, other: float, slack: tuple[float, float]) -> None:
@@ -218,7 +221,7 @@ class _Search:
             bounds = LOWEST_PRICE, _MOST_DRAW_RATIO * prices.points
             self.run(partial(_keeping_points, prices), prices.draw, slack, bounds=bounds)
 
-    def best(self, start: float, slope: float = -1.0) -> Outcome:
+    def best(self, start: float, slope: float = -1.0) -> PriceTrial:
         """The best outcome within the goal, by a full search from the price ``start``."""
         exact = _PAIR_SLACK if self._mechanism.group_size == 2 else _GROUP_SLACK
         slack = (_LEAST_EXACT_SLACK, exact) if self._mechanism.far_sighted else _LOOSE_SLACK
@@ -229,13 +232,13 @@ class _Search:
             self.search_jump(found.price, found.overspending, (slack[0], max(slack[1], _JUMP_SLACK)))
         return max((r for r in self.tried.values() if self.usage(r) < _MOST_USAGE), key=self._merit)
 
-    def _merit(self, result: Outcome) -> float:
+    def _merit(self, result: PriceTrial) -> float:
         """Higher is better: less error for a target in bits, and more entropy for an error budget."""
         if self._goal.nats is not None:
             return -result.cost
         return result.nats * (1.0 + _USAGE_BONUS * (self.usage(result) >= LEAST_USAGE))
 
-    def from_estimate(self, price: float, slope: float, draw_slope: float) -> Outcome:
+    def from_estimate(self, price: float, slope: float, draw_slope: float) -> PriceTrial:
         """Keep the layout of a price that nearly meets the goal, and move the price of the draw a little."""
         for _ in range(2):
             draw, leeway = self.newton_step(price, draw_slope), (price / _DRAW_LEEWAY, price * _DRAW_LEEWAY)
@@ -267,9 +270,9 @@ class _Estimate(NamedTuple):
 def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> _Estimate:
     """Search a small sample of scans for the price, and correct that price on a larger sample."""
 
-    def sample(rows: int) -> _Search:
+    def sample(rows: int) -> _PriceSearch:
         quiet = replace(work, trace=work.trace.sample(rows), progress=silent, cache=PointCache())
-        return _Search(quiet, mechanism, tau, goal)
+        return _PriceSearch(quiet, mechanism, tau, goal)
 
     small, rows = sample(_SAMPLE_ROWS), len(work.trace) // _LARGER_SAMPLE
     price = small.run(Prices.uniform, start, _SAMPLE_SLACK, resolution=_SAMPLE_RESOLUTION).price
@@ -279,12 +282,12 @@ def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: f
     return _Estimate(larger.newton_step(price, slope), slope, draw_slope)
 
 
-def find_prices(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> Outcome:
+def find_prices(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> PriceTrial:
     """The prices that meet the goal most closely, or the lowest price if the goal lies beyond it.
 
     The work's cache is left with their layout, or empty.
     """
-    search = _Search(work, mechanism, tau, goal)
+    search = _PriceSearch(work, mechanism, tau, goal)
     start = 0.1 / math.sqrt(goal.cost or 4.0)  # a first guess: 0.1 over the RMS budget, or else over 2 m
     if goal.cost == 0.0 or goal.nats == 0.0:
         outcome = search.at(Prices.uniform(PROHIBITIVE))

@@ -12,13 +12,12 @@ from mixlane._numeric import components
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane._numeric.elementary import squared_distance
 from mixlane.errors import InputError
-from mixlane.results import RunSummary
-from mixlane.schemes.joint.mechanism import Mechanism, Plan, ScanPrices
+from mixlane.schemes.joint.mechanism import MECHANISMS, Mechanism, Plan, ScanPrices
 from mixlane.schemes.joint.pricing import Prices
-from mixlane.schemes.joint.sender import MECHANISM_VERSION
 from mixlane.schemes.likelihood import ALARM, Likelihood
+from mixlane.schemes.records import DamagedEntry, read_record
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import state_weights
-from mixlane.schemes.settings import LARGEST_GROUP
 from mixlane.theory.posterior import NoiseLaw, Score, score_small
 from mixlane.traffic.observations import GroundTruth
 
@@ -51,20 +50,29 @@ def _match(sent: Floats, points: Floats, order: Ints, bounds: Ints, tolerance: F
     return chosen
 
 
-class Replay(Likelihood):
-    def __init__(self, summary: RunSummary) -> None:
-        try:
-            stored = dict(summary["mechanism"])
-            version, prices = stored.pop("version"), stored.pop("tariff")
-            self._mechanism, self._prices = Mechanism(**stored), prices and Prices(**prices)
-            usable = version == MECHANISM_VERSION and self._mechanism.group_size in range(
-                2, LARGEST_GROUP + 1
-            )
-        except (KeyError, TypeError, ValueError):
-            usable = False
-        if not usable:
-            raise InputError("The summary's `mechanism` is damaged or from a later release. Upgrade mixlane.")
-        self._tau, self._rounded = summary["tau_s"], summary.get("format") == "pcap"
+def stored_mechanism(info: RunInfo) -> tuple[Mechanism, Prices | None]:
+    """The mechanism that made a run, in that run's version, and its prices. A causal run has no prices."""
+    stored = info.mechanism or {}
+    version = stored.get("version")
+    if type(version) is int and version not in MECHANISMS:
+        raise InputError(f"The run's mechanism has version {version}, unknown here. Upgrade mixlane.")
+    try:
+        tariff = stored["tariff"]
+        return read_record(MECHANISMS[stored["version"]], stored), None if tariff is None else read_record(
+            Prices, tariff
+        )
+    except (KeyError, TypeError, DamagedEntry):
+        raise InputError(
+            "The run's summary has no usable `mechanism`. Restore that file, or make the run again."
+        ) from None
+
+
+class JointLikelihood(Likelihood):
+    """Scores a run of ``joint`` by computing its groups and points again."""
+
+    def __init__(self, info: RunInfo) -> None:
+        self._mechanism, self._prices = stored_mechanism(info)
+        self._tau, self._rounded = info.tau_s, info.format == "pcap"
         self.random_order = self._mechanism.phi == 0.5
         self._pairs = self._alice_first = 0
         """For φ other than ½: the pairs in all, and those in which the first vehicle arrived first."""

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import ArrayScheme, Disclosure
 from mixlane.schemes.joint.causal import CausalSender
-from mixlane.schemes.joint.replay import Replay
+from mixlane.schemes.joint.replay import JointLikelihood, stored_mechanism
 from mixlane.schemes.joint.sender import JointSender
 from mixlane.schemes.likelihood import Likelihood
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Sender, Work
 from mixlane.schemes.settings import Settings
 from mixlane.theory.profile import Profile
@@ -35,10 +35,10 @@ class Joint(ArrayScheme):
         return CausalSender(work, self.settings)
 
     @classmethod
-    def likelihood(cls, summary: RunSummary) -> Likelihood:
-        return Replay(summary)
+    def likelihood(cls, info: RunInfo) -> Likelihood:
+        return JointLikelihood(info)
 
     @classmethod
-    def disclosure(cls, summary: RunSummary) -> Disclosure:
-        prices = summary.get("mechanism", {}).get("tariff")
-        return Disclosure(merges_points=True, price=prices["points"] if prices else None)
+    def disclosure(cls, info: RunInfo) -> Disclosure:
+        _, prices = stored_mechanism(info)
+        return Disclosure(merges_points=True, price=prices.points if prices else None)

@@ -8,15 +8,13 @@ from mixlane._numeric.elementary import LN2
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError, argument
 from mixlane.schemes.joint import mixing
-from mixlane.schemes.joint.mechanism import Mechanism, ScanPrices
+from mixlane.schemes.joint.mechanism import MECHANISM_VERSION, Mechanism, ScanPrices
 from mixlane.schemes.joint.pricing import LEAST_USAGE, LOWEST_PRICE, Goal, Prices, find_prices
 from mixlane.schemes.sending import Sent, Work, arrival_order, state_weights
 from mixlane.schemes.settings import Settings
 from mixlane.traffic.neighbours import has_neighbour
 from mixlane.traffic.table import Scans
 
-MECHANISM_VERSION = 1
-"""The audit replays stored runs. Raise this, and keep the old way, if a change moves any point."""
 _SMALL_ROWS = 20_000
 """Up to this many messages, solving to full precision takes too little time to matter."""
 

@@ -7,9 +7,9 @@ import polars as pl
 
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError, number, whole_number
-from mixlane.results import RunSummary
 from mixlane.schemes.built_in import Disclosure, ReplayScheme
 from mixlane.schemes.frames import plain_values, secure_generator
+from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Work
 from mixlane.schemes.shuffle import cutting
 from mixlane.schemes.shuffle.borders import Crossings, find_crossings, place_lines
@@ -121,7 +121,7 @@ class Shuffle(ReplayScheme):
         )
 
     @classmethod
-    def disclosure(cls, summary: RunSummary) -> Disclosure:
-        if "periods" not in summary:
+    def disclosure(cls, info: RunInfo) -> Disclosure:
+        if not info.periods:
             raise InputError("The run's summary has no `periods`. Restore it, or make the run again.")
-        return Disclosure(periods=tuple(summary["periods"]))
+        return Disclosure(periods=info.periods)

@@ -1,5 +1,6 @@
 """An edited summary.json gives an audit or a clear refusal, and never a traceback."""
 
+import dataclasses
 import json
 from functools import reduce
 
@@ -8,6 +9,7 @@ from scenes import drifting, read, standing
 
 import mixlane
 from mixlane.results import RunSummary
+from mixlane.schemes.joint import mechanism, sender
 
 MISSING = object()
 VALUES = [MISSING, None, "x", "\ud800", -1, 2.5, float("nan"), float("inf"), 10**400, True, [], {"a": []}]
@@ -66,3 +68,25 @@ def test_no_edit_gives_a_traceback(options, nested, tmp_path):
 def test_a_silent_run_under_the_name_of_another_scheme_is_refused(tmp_path):
     summary = mixlane.obfuscate(read(standing([(0, 0)], 3)), scheme="slow", out=tmp_path).summary
     assert outcome(tmp_path, summary, ["scheme"], "none") == "refused"
+
+
+def test_the_record_is_frozen_and_typed(tmp_path):
+    mixlane.obfuscate(read(standing([(0, 0), (9, 0)], 3)), 1.0, scheme="laplace", out=tmp_path)
+    info = mixlane.Run.open(tmp_path).info
+    assert (info.true_states, info.noise.power, info.interval_s, info.geo) == (6, 1, 0.1, None)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        info.messages = 0
+
+
+def test_a_run_is_replayed_by_its_own_version_of_the_mechanism(tmp_path, monkeypatch):
+    class Later(mechanism.Mechanism):
+        def plan(self, *_, **__):
+            raise NotImplementedError
+
+    summary = mixlane.obfuscate(read(drifting(0, 3, 3, side=8)), 2.0, seed=1, out=tmp_path).summary
+    later = sender.MECHANISM_VERSION + 1
+    assert outcome(tmp_path, summary, ["mechanism", "version"], later) == "refused"
+    monkeypatch.setitem(mechanism.MECHANISMS, later, Later)
+    with pytest.raises(NotImplementedError):
+        mixlane.audit(tmp_path)
+    assert outcome(tmp_path, summary, ["mechanism", "version"], later - 1) == "audited"
