@@ -61,11 +61,6 @@ class RunSummary(TypedDict):
     sizes_drawn: NotRequired[int]
 
 
-def true_state_count(summary: RunSummary) -> int:
-    """The states that a run sent, kept silent, or passed over while no CAM was due."""
-    return summary["messages"] + summary["messages_silenced"] + summary.get("messages_waiting", 0)
-
-
 class EntropyResult(TypedDict):
     entropy_bits_promised: float | None
     entropy_bits_measured: float | None

@@ -6,9 +6,9 @@ from scipy import stats
 
 import mixlane
 from mixlane.attacks.learned.context import best_successors
+from mixlane.attacks.learned.first_pass import PieceRun
 from mixlane.attacks.learned.labels import labels_from
-from mixlane.attacks.learned.scoring import Scorer
-from mixlane.attacks.learned.tracker import PieceRun
+from mixlane.attacks.learned.scoring import TrainingPairs, held_out_scores
 from mixlane.attacks.streaming import Training
 from mixlane.auditing.contest import knowledge_of
 from mixlane.auditing.subject import Subject
@@ -36,7 +36,7 @@ def problem():
     from mixlane.auditing.messages import messages_as_run
 
     subject = messages_as_run(tunnel(), None, lambda *_: None)
-    run, log = PieceRun(knowledge_of(subject.run.summary)), Subject.new_log(subject)
+    run, log = PieceRun(knowledge_of(subject.run.info)), Subject.new_log(subject)
     for batch in read_ground_truth(subject.run):
         run.add(batch.messages, batch.heard)
         log.add(batch)
@@ -45,7 +45,7 @@ def problem():
 
 
 def scores(problem, labels):
-    return Scorer(problem.describer, problem.pairs, labels, with_style=True).scores()
+    return held_out_scores(TrainingPairs(problem.features, problem.pairs, labels, with_style=True))
 
 
 def right_joins(problem, labels, truth):

@@ -22,7 +22,6 @@ from mixlane.metrics.leaks.check import LeakCheck
 from mixlane.metrics.leaks.identifiers import IdentifierTest
 from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.sizes import split_by_size
-from mixlane.schemes.built_in import ReplayScheme
 from mixlane.schemes.registry import SCHEMES
 
 FILE_HEADER, RECORD, CAM = 24, 115, 74
@@ -31,7 +30,7 @@ FILE_HEADER, RECORD, CAM = 24, 115, 74
 def findings(folder):
     """The audit's mismatches and notes, without the time that its trackers take."""
     run = mixlane.Run.open(folder)
-    check, eavesdropper = LeakCheck(run), Eavesdropper(run.summary)
+    check, eavesdropper = LeakCheck(run), Eavesdropper(run.info)
     for batch in read_ground_truth(run):
         by_size = split_by_size(batch, run.info)
         eavesdropper.add(by_size)
@@ -62,9 +61,7 @@ def senders(folder):
 
 
 HONEST = [(scheme, format) for scheme in SCHEMES.built_in for format in ("csv", "parquet")]
-HONEST += [
-    (name, "pcap") for name in SCHEMES.built_in if not issubclass(SCHEMES.built_in_class(name), ReplayScheme)
-]
+HONEST += [(name, "pcap") for name in SCHEMES.built_in if SCHEMES.built_in_class(name).for_the_air]
 
 
 @pytest.mark.parametrize(("scheme", "format"), HONEST)

@@ -68,7 +68,7 @@ class FilterAttempt(Attempt):
 
 
 def against_noise(knowledge: Knowledge, gate: float) -> dict[str, KalmanSettings]:
-    """Settings for noisy messages by kind of traffic, from those that smooth hard to those that follow any turn."""
+    """Settings for noisy messages by kind of traffic. The first smooth hard, and the last follow any turn."""
     noise = 0.3 + 0.4 * knowledge.rms  # each axis has about half the RMS, and true states are not exact
 
     def settings(process_noise: float, position_drift: float, velocity_ratio: float) -> KalmanSettings:

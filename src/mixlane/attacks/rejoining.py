@@ -30,7 +30,7 @@ class GapModel(NamedTuple):
     reward: float
     """What a link earns. It is made only if its negative log likelihood is lower than this."""
     time_shift_s: float = 0.0
-    """How far tracks may have been moved in time. If above 0, a gap's length is judged by distance and speed."""
+    """How far tracks may have been moved in time. If above 0, distance and speed give a gap's length."""
 
 
 @inline

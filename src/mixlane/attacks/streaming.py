@@ -19,7 +19,7 @@ from mixlane.traffic.spool import Spool
 LONGEST_COAST_S = 11.0
 """The longest that a filter carries a silent track on. After that, a velocity no longer locates a car."""
 _RARE_RUN, _VERY_RARE_RUN = 1e-3, 1e-6
-"""The chances of the runs of lost messages that a track is made to outlast. A trip has thousands of messages."""
+"""A track outlasts runs of lost messages that have these chances. A trip has thousands of messages."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Knowledge:
 class Training(NamedTuple):
     """All that a tracker is told of the key: which trip a message belongs to, and whose trip that is.
 
-    It stands for an attacker's own test drives or simulation. Only the last step, which joins tracks, gets it.
+    It stands for an attacker's own test drives or simulation. Only the step that joins tracks gets it.
     """
 
     trip_and_time: Callable[[Ints], tuple[Ints, Floats]]

@@ -4,14 +4,14 @@ import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, cast, overload
 
 import polars as pl
 
 from mixlane.attacks.base import Tracker
 from mixlane.attacks.custom import with_built_in
 from mixlane.attacks.registry import TRACKERS
-from mixlane.auditing.contest import prepared_contest
+from mixlane.auditing.contest import Contest, prepared_contest
 from mixlane.auditing.listeners import USUAL_RANGE_M, Coverage, Listeners, Listening, checked_listening
 from mixlane.auditing.messages import Truth, messages_as_run
 from mixlane.auditing.subject import Subject
@@ -25,12 +25,11 @@ from mixlane.metrics.leaks.check import LeakCheck
 from mixlane.metrics.leaks.findings import Findings
 from mixlane.metrics.safety import Safety
 from mixlane.progress import Progress, silent
-from mixlane.results import FORMAT_VERSION, AuditResult, CaptureAudit, SafetyResult, true_state_count
+from mixlane.results import FORMAT_VERSION, AuditResult, CaptureAudit, SafetyResult
 from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.pools import thread_pool
 from mixlane.runs.run import Run
 from mixlane.runs.sizes import split_by_size
-from mixlane.traffic.geo import Georeference
 from mixlane.traffic.observations import GroundTruth
 from mixlane.traffic.table import Traffic
 
@@ -155,7 +154,8 @@ def audit_input(
                 f"{run} is a capture, which has no key to score against. Audit it with no truth or tracker."
             )
         return audit_capture(run, listening, progress)
-    return audit_subject(_subject(run, truth, progress, reading), chosen, per_vehicle, progress, listening)
+    subject = _subject(run, truth, progress, reading)
+    return audit_subject(subject, chosen, per_vehicle, progress, listening).result
 
 
 def _names_folder(source: object) -> bool:
@@ -187,11 +187,15 @@ def _subject(source: Any, truth: "Truth | None", progress: Progress, reading: Ma
 
 
 def _coverage(subject: Subject, listening: Listening) -> Coverage:
-    crs = subject.run.summary["crs"]
     return listening.coverage(
-        lambda: (batch.truth.state[:, :2] for batch in read_ground_truth(subject.run)),
-        Georeference(crs) if crs else None,
+        lambda: (batch.truth.state[:, :2] for batch in read_ground_truth(subject.run)), subject.run.info.geo
     )
+
+
+class Audit(NamedTuple):
+    result: AuditResult
+    contest: Contest
+    """The attackers' work, of which more can be asked."""
 
 
 def audit_subject(
@@ -200,14 +204,15 @@ def audit_subject(
     per_vehicle: bool = False,
     progress: Progress = silent,
     listening: Listening | None = None,
-) -> AuditResult:
-    run, summary = subject.run, subject.run.summary
+) -> Audit:
+    """Read the run once, and give each batch to the leak check, the metrics and the trackers."""
+    run, info = subject.run, subject.run.info
     leak_check = LeakCheck(run) if subject.made_here else None
-    eavesdropper = Eavesdropper(summary, test_order=subject.has_order)
-    safety, gospa, extrapolation = Safety(run.info), Gospa(), Extrapolation(run.info)
+    eavesdropper = Eavesdropper(info, test_order=subject.has_order)
+    safety, gospa, extrapolation = Safety(info), Gospa(), Extrapolation(info)
 
     def add_entropy(batch: GroundTruth) -> None:
-        by_size = split_by_size(batch, run.info)
+        by_size = split_by_size(batch, info)
         eavesdropper.add(by_size)
         if leak_check:
             leak_check.add(batch, eavesdropper.exact_states(by_size))
@@ -217,17 +222,17 @@ def audit_subject(
         safety.add(batch, believed)
         gospa.add(believed)
 
-    has_costs = subject.has_truth and not subject.is_replay
+    has_costs = subject.has_truth and not info.moved_in_time
     scorers = [add_entropy, add_costs] if has_costs else [add_entropy]
-    if listening and subject.is_replay:
+    if listening and info.moved_in_time:
         raise InputError(
             "These messages are a published table, which nobody has to listen for. Audit it whole."
         )
     coverage = _coverage(subject, listening) if listening else None
     with thread_pool() as pool:
-        contest = prepared_contest(summary, trackers, read_ground_truth(run), pool, subject.new_log, coverage)
+        contest = prepared_contest(info, trackers, read_ground_truth(run), pool, subject.new_log, coverage)
         for batch in read_ground_truth(run):
-            progress("Auditing", batch.truth.first_row, true_state_count(summary))
+            progress("Auditing", batch.truth.first_row, info.true_states)
             jobs = [pool.submit(add, batch) for add in scorers]
             contest.add(batch)
             for job in jobs:
@@ -238,10 +243,10 @@ def audit_subject(
     unknown = dict.fromkeys(SafetyResult.__annotations__)
     result = {
         "format_version": FORMAT_VERSION,
-        "scheme": summary["scheme"],
-        "messages": summary["messages"],
-        "vehicles": summary["vehicles"],
-        "rms_expected": summary["rms_expected"] if subject.has_truth else None,
+        "scheme": info.scheme,
+        "messages": info.messages,
+        "vehicles": info.vehicles,
+        "rms_expected": info.rms_expected if subject.has_truth else None,
         "gospa_m": gospa.result() if has_costs else None,
         **eavesdropper.result(leaks.mismatches),
         **tracking,
@@ -254,4 +259,4 @@ def audit_subject(
             for name, errors in safety.errors.items()
         }
         result["per_vehicle"] = run.vehicles.select("vehicle").with_columns(**errors).to_dicts()
-    return cast(AuditResult, result)
+    return Audit(cast(AuditResult, result), contest)

@@ -8,10 +8,11 @@ from typing import NamedTuple, cast
 import numpy as np
 import polars as pl
 
-from mixlane._numeric.compiled import Bools
+from mixlane._numeric.compiled import Bools, Ints
 from mixlane._numeric.memory import return_freed_memory
 from mixlane.attacks.base import Tracker
 from mixlane.attacks.custom import attempts_of
+from mixlane.attacks.learned.first_pass import PieceAttempt, PieceRun
 from mixlane.attacks.streaming import Attempt, Knowledge, StreamingTracker, Training
 from mixlane.auditing.listeners import Coverage
 from mixlane.metrics.following import Exposure, Following
@@ -19,7 +20,7 @@ from mixlane.metrics.heard_log import HeardLog, Reception
 from mixlane.metrics.marks import ColumnTest
 from mixlane.metrics.shares import by_trip_length, wilson_interval
 from mixlane.metrics.trip_log import TripLog
-from mixlane.results import ListenerCountRow, RunSummary, TrackerScore, TrackingResult, true_state_count
+from mixlane.results import ListenerCountRow, TrackerScore, TrackingResult
 from mixlane.runs.ground_truth import meant_columns
 from mixlane.runs.pools import OrderedPool
 from mixlane.schemes.custom import scheme_of
@@ -39,33 +40,44 @@ class _Outcome(NamedTuple):
     followed: Bools
     """Both per trip, and by place."""
     followed_while_heard: float
+    successor: Ints | None
+    """Per piece, if the attempt joins pieces."""
 
 
-def knowledge_of(summary: RunSummary) -> Knowledge:
-    info = RunInfo.of(summary)
+def knowledge_of(info: RunInfo) -> Knowledge:
     scheme = scheme_of(info)
     return Knowledge(
         interval_s=info.interval_s,
-        rms=summary["rms_expected"],
-        tau=summary["tau_s"],
+        rms=info.rms_expected,
+        tau=info.tau_s,
         scheme=scheme.disclosure(info),
         has_pseudonyms="pseudonym" in meant_columns(info),
-        vehicles=summary["vehicles"],
+        vehicles=info.vehicles,
     )
 
 
 class Contest:
     """Several attempts on one stream of batches."""
 
-    def __init__(self, summary: RunSummary, entries: Entries, pool: OrderedPool, log: TripLog) -> None:
+    def __init__(self, info: RunInfo, entries: Entries, pool: OrderedPool, log: TripLog) -> None:
         self._entries, self._pool = entries, pool
         self._log = log
         self.notes: list[str] = []
+        self.successors: dict[str, Ints | None] = {}
+        """After :meth:`result`, how each tracker joined the pieces of ``piece_run``, if it joins pieces."""
         passes = dict.fromkeys(attempt.first_pass for attempts in entries.values() for attempt in attempts)
         self._runs = {start: start() for start in passes}
-        self._unknown_scheme = not knowledge_of(summary).scheme.known
+        self._unknown_scheme = not knowledge_of(info).scheme.known
         self._naming_columns: list[str] | None = None
         self._exposure: Exposure | None = None
+
+    @property
+    def training(self) -> Training:
+        return Training(self._log.trip_and_time, self._log.vehicle)
+
+    @property
+    def piece_run(self) -> PieceRun:
+        return next(run for run in self._runs.values() if isinstance(run, PieceRun))
 
     def _heard(self, batch: GroundTruth) -> GroundTruth:
         """What the trackers get of a batch."""
@@ -96,7 +108,11 @@ class Contest:
 
     def _outcome(self, attempt: Attempt) -> _Outcome:
         run, trips = self._runs[attempt.first_pass], len(self._log.vehicle)
-        final = attempt.join(run, Training(self._log.trip_and_time, self._log.vehicle))
+        if isinstance(attempt, PieceAttempt) and isinstance(run, PieceRun) and run.tracks:
+            successor = attempt.successors(run, self.training)
+            final = run.final_tracks(successor)
+        else:
+            successor, final = None, attempt.join(run, self.training)
         scorers = {
             way: Following(trips, by_place=way == "place", exposure=self._exposure)
             for way in ("place", "sender")
@@ -110,7 +126,7 @@ class Contest:
         for way, scorer in scorers.items():
             score |= {f"{name}_by_{way}": value for name, value in scorer.result().items()}
         while_heard = float(place.followed_while_heard.sum() / max(place.counted.sum(), 1))
-        return _Outcome(cast(TrackerScore, score), place.counted, place.followed, while_heard)
+        return _Outcome(cast(TrackerScore, score), place.counted, place.followed, while_heard, successor)
 
     def _outcomes(self) -> dict[str, list[_Outcome]]:
         for run in self._runs.values():
@@ -133,6 +149,7 @@ class Contest:
         return self._result(self._outcomes())
 
     def _result(self, outcomes: dict[str, list[_Outcome]]) -> TrackingResult:
+        self.successors = {name: many[0].successor for name, many in outcomes.items()}
         trackers = {name: _highest([one.score for one in many]) for name, many in outcomes.items()}
         best = max(
             (one for many in outcomes.values() for one in many), key=lambda one: int(one.followed.sum())
@@ -154,10 +171,10 @@ class WeakerContest(Contest):
     """The attempts of an eavesdropper who does not hear everything."""
 
     def __init__(
-        self, summary: RunSummary, entries: Entries, pool: OrderedPool, log: TripLog, coverage: Coverage
+        self, info: RunInfo, entries: Entries, pool: OrderedPool, log: TripLog, coverage: Coverage
     ) -> None:
         self._coverage, self._heard_log = coverage, HeardLog(log, self._reception)
-        super().__init__(summary, entries, pool, self._heard_log)
+        super().__init__(info, entries, pool, self._heard_log)
         self.with_fewer_listeners: list[WeakerContest] = []
 
     def _reception(self, batch: GroundTruth) -> Reception:
@@ -200,7 +217,7 @@ def _highest(scores: list[TrackerScore]) -> TrackerScore:
 
 
 def prepared_contest(
-    summary: RunSummary,
+    info: RunInfo,
     trackers: dict[str, Tracker],
     batches: Iterable[GroundTruth],
     pool: OrderedPool,
@@ -208,18 +225,18 @@ def prepared_contest(
     coverage: Coverage | None = None,
 ) -> Contest:
     """All attempts for a short run. For a long one, those that did best on the first of its ``batches``."""
-    knowledge = knowledge_of(summary)
+    knowledge = knowledge_of(info)
     left_out = {
         name: reason
         for name, tracker in trackers.items()
         if isinstance(tracker, StreamingTracker) and (reason := tracker.left_out_because(knowledge))
     }
-    is_long = true_state_count(summary) > _LONG_RUN_ROWS
+    is_long = info.true_states > _LONG_RUN_ROWS
 
     def started(entries: Entries, own: Coverage | None) -> Contest:
         if own is None:
-            return Contest(summary, entries, pool, new_log())
-        return WeakerContest(summary, entries, pool, new_log(), own)
+            return Contest(info, entries, pool, new_log())
+        return WeakerContest(info, entries, pool, new_log(), own)
 
     def all_entries(own: Coverage | None) -> Entries:
         known = replace(knowledge, loss=own.loss, blind_spots=own.blind_spots) if own else knowledge

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mixlane._numeric.compiled import Floats
-from mixlane.auditing.subject import Subject
 from mixlane.metrics.extrapolation import Extrapolation
 from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.run import Run
@@ -48,7 +47,7 @@ class Scene:
         """
 
     def add(self, run: Run) -> None:
-        self.shifts.append(None if Subject.of_run(run).is_replay else self._shift(run))
+        self.shifts.append(None if run.info.moved_in_time else self._shift(run))
 
     def _shift(self, run: Run) -> Floats:
         shift = np.full((len(self._rows), 2), np.nan)

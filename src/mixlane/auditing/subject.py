@@ -4,8 +4,6 @@ from dataclasses import dataclass, field
 
 from mixlane.metrics.trip_log import RealTimeLog, ReplayLog, TripLog
 from mixlane.runs.run import Run
-from mixlane.schemes.built_in import ReplayScheme
-from mixlane.schemes.custom import scheme_of
 
 
 @dataclass(frozen=True)
@@ -23,14 +21,9 @@ class Subject:
 
     @classmethod
     def of_run(cls, run: Run) -> "Subject":
-        return cls(run, trip_gap_s=max(1.001, 1.5 / run.summary["input"]["rate_hz"]), made_here=True)
-
-    @property
-    def is_replay(self) -> bool:
-        """Whether its messages were moved in time. No receiver relies on those."""
-        return issubclass(scheme_of(self.run.info), ReplayScheme)
+        return cls(run, trip_gap_s=max(1.001, 1.5 / run.info.input.rate_hz), made_here=True)
 
     def new_log(self) -> TripLog:
-        if self.is_replay:
+        if self.run.info.moved_in_time:
             return ReplayLog()
-        return RealTimeLog(self.run.summary["vehicles"], self.trip_gap_s)
+        return RealTimeLog(self.run.info.vehicles, self.trip_gap_s)

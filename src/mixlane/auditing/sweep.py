@@ -77,7 +77,7 @@ def _least_noise(traffic: Traffic, scheme: BuiltInScheme, bits: float, options: 
 
     def shortfall(rms: float) -> float:
         run = obfuscate(traffic, rms, scheme=scheme, **options)
-        eavesdropper = Eavesdropper(run.summary)
+        eavesdropper = Eavesdropper(run.info)
         for batch in read_ground_truth(run):
             eavesdropper.add(split_by_size(batch, run.info))
         measured = eavesdropper.result([])["entropy_bits_per_message_measured"]
@@ -167,17 +167,17 @@ def sweep(
                 continue
             summary: Mapping[str, Any] = run.summary
             row = {"scheme": label} | {key: summary[key] for key in _FROM_SUMMARY}
-            subject = Subject.of_run(run)
-            if listening and subject.is_replay:
+            hearing = None if run.info.moved_in_time else listening
+            if hearing is not listening:
                 done.note([f"The scheme {label} publishes a table, so its attacker has all of it."])
-            audited = audit_subject(subject, trackers, listening=None if subject.is_replay else listening)
+            audited = audit_subject(Subject.of_run(run), trackers, listening=hearing).result
             row |= _flat(audited)
             if listening:
                 done.note(audited["notes"])
             row |= {"has_budget": scheme.takes("rms"), "promises_bits": scheme.promises_bits}
             done.results.append(row | {"changes_nothing": scheme.changes_nothing} | habits)
             if not scheme.promises_bits:  # its notes are on saturation, which the row shows
-                done.note(run.summary["notes"])
+                done.note(run.info.notes)
             done.vehicles.append(run.vehicles)
             done.scene.add(run)
     return done

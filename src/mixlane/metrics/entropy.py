@@ -8,7 +8,7 @@ import numpy as np
 from mixlane._numeric.compiled import Floats
 from mixlane._numeric.elementary import LN2
 from mixlane.metrics.marks import ColumnTest
-from mixlane.results import EntropyResult, RunSummary
+from mixlane.results import EntropyResult
 from mixlane.schemes.custom import scheme_of
 from mixlane.schemes.likelihood import ALARM
 from mixlane.schemes.run_info import RunInfo
@@ -52,11 +52,10 @@ class _OrderTest:
 class Eavesdropper:
     """Takes a run batch by batch. The promised entropy is used only for comparison at the end."""
 
-    def __init__(self, summary: RunSummary, *, test_order: bool = True) -> None:
-        info = RunInfo.of(summary)
-        self._summary, self._scheme, self._score = summary, scheme_of(info), Score()
+    def __init__(self, info: RunInfo, *, test_order: bool = True) -> None:
+        self._info, self._scheme, self._score = info, scheme_of(info), Score()
         self._likelihood = self._scheme.likelihood(info)
-        self._order, self._columns = _OrderTest(summary["vehicles"]), ColumnTest()
+        self._order, self._columns = _OrderTest(info.vehicles), ColumnTest()
         self._test_order = test_order and (self._likelihood is None or self._likelihood.random_order)
 
     def add(self, batch: GroundTruth) -> None:
@@ -84,8 +83,8 @@ class Eavesdropper:
         if self._likelihood is None:
             unknown = dict.fromkeys(EntropyResult.__annotations__)
             return cast(EntropyResult, unknown | {"consistent": not mismatches, "mismatches": mismatches})
-        score, messages = self._score, self._summary["messages"]
-        promised = self._summary["entropy_bits"] or 0.0
+        score, messages = self._score, self._info.messages
+        promised = self._info.entropy_bits or 0.0
         if mismatches:
             score = Score.certain(messages)._replace(impossible=score.impossible, estimated=score.estimated)
         bits, error = max(score.surprise, 0.0) / LN2, math.sqrt(score.variance) / LN2

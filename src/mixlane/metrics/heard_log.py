@@ -25,7 +25,7 @@ class Reception(NamedTuple):
 
 
 class HeardLog:
-    """A trip log of the heard messages. It wraps that of all, so that places do not depend on what was heard."""
+    """A trip log of the heard messages. It wraps the log of all, so loss does not change any place."""
 
     def __init__(self, whole: TripLog, receive: Callable[[GroundTruth], Reception]) -> None:
         self._whole, self._receive = whole, receive

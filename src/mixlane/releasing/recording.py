@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints
-from mixlane.schemes.pseudonyms import PSEUDONYM_VALUES
-from mixlane.schemes.sending import Sent
 from mixlane.releasing.cutting import Pieces
 from mixlane.releasing.playback import Samples
 from mixlane.releasing.survey import Trips
+from mixlane.schemes.pseudonyms import PSEUDONYM_VALUES
+from mixlane.schemes.sending import Sent
 from mixlane.traffic.table import Scans, Trace
 
 _PADDED = 1.6

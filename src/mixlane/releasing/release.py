@@ -16,7 +16,7 @@ from mixlane.auditing.subject import Subject
 from mixlane.errors import InputError, ReleaseRefused, argument, number
 from mixlane.files import scratch_folder, whole_folder, write_private
 from mixlane.progress import Progress, silent
-from mixlane.releasing.attack import Attack, RememberingTracker
+from mixlane.releasing.attack import Attack
 from mixlane.releasing.examples import example_trips
 from mixlane.releasing.search import LEAST_VEHICLES, Search, kept_share
 from mixlane.report.datasheet import datasheet
@@ -126,16 +126,18 @@ def _confirmed(search: Search, folder: Path, format: str) -> tuple[Run, ReleaseS
     """Settings that fail here are not drawn again, since that would only wait for luck."""
     with closing(search.promising_settings()) as settings:
         for scheme in settings:
-            run, tracker = search.shuffle(scheme, folder, format), RememberingTracker()
+            run = search.shuffle(scheme, folder, format)
             if search.is_usable(run):
-                trackers = with_built_in(()) | {tracker.name: tracker}
-                result = audit_subject(Subject.of_run(run), trackers, progress=search.progress)
+                result, contest = audit_subject(
+                    Subject.of_run(run), with_built_in(()), progress=search.progress
+                )
                 if not result["consistent"]:
                     raise ReleaseRefused(
                         f"The audit found a leak, so nothing was written. {result['mismatches'][0]}"
                     )
                 if search.passes(run, result):
-                    return run, _summary(search, run, result, tracker.attacks[0]), tracker.attacks[0]
+                    attack = Attack.of(contest)
+                    return run, _summary(search, run, result, attack), attack
             shutil.rmtree(folder)
     raise search.refusal()
 

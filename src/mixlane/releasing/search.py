@@ -18,13 +18,17 @@ from mixlane.files import scratch_folder
 from mixlane.metrics.shares import wilson_interval
 from mixlane.metrics.usefulness import SurveyedInput
 from mixlane.progress import Progress
+from mixlane.releasing.adapter import Shuffle
+from mixlane.releasing.recording import Clock
+from mixlane.releasing.shuffling import cut, replay
+from mixlane.releasing.survey import Trips, gather_trips
 from mixlane.results import FollowedShare, TriedSettings, Usefulness
-from mixlane.runs.engine import obfuscate
+from mixlane.runs.engine import store_recording
 from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.pools import thread_pool
 from mixlane.runs.run import Run, batches
-from mixlane.schemes.frames import plain_values
-from mixlane.releasing.adapter import Shuffle
+from mixlane.schemes.frames import plain_values, secure_generator
+from mixlane.schemes.sending import CHUNK_ROWS, Work
 from mixlane.traffic.table import Trace, Traffic
 
 LADDER = (
@@ -73,9 +77,17 @@ class Search:
         self._draws += 1
         return_freed_memory()
         seed = int.from_bytes(self.randomness.bytes("release", self._draws, 1, 32).tobytes())
-        return obfuscate(
-            self.traffic, scheme=scheme, seed=seed, out=out, format=format, progress=self.progress
+        rng, trace = secure_generator(Randomness.from_seed(seed), "shuffle"), Trace(self.traffic)
+        recording = replay(
+            self._trips, cut(self._trips, scheme, rng), scheme, Clock.of(trace, scheme.window_s), rng
         )
+        out.parent.mkdir(exist_ok=True)
+        work = Work(trace, chunk_rows=min(CHUNK_ROWS, len(trace) // 4 + 1), progress=self.progress)
+        return store_recording(work, scheme, recording, out, format)
+
+    @cached_property
+    def _trips(self) -> Trips:
+        return gather_trips(Trace(self.traffic), CHUNK_ROWS)
 
     @cached_property
     def _surveyed(self) -> SurveyedInput:
@@ -140,7 +152,7 @@ class Search:
     def _attack(self, run: Run) -> FollowedShare:
         with thread_pool() as pool:
             contest = prepared_contest(
-                run.summary, {Learned.name: Learned()}, (), pool, Subject.of_run(run).new_log
+                run.info, {Learned.name: Learned()}, (), pool, Subject.of_run(run).new_log
             )
             for batch in read_ground_truth(run):
                 self.progress("Attacking a trial", batch.truth.first_row, 2 * run.summary["messages"])

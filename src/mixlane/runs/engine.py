@@ -22,9 +22,9 @@ from mixlane.runs.pools import cluster_pool, thread_pool
 from mixlane.runs.run import Run, long_tables
 from mixlane.runs.totals import VehicleTotals
 from mixlane.schemes.base import Scheme
-from mixlane.schemes.built_in import ReplayScheme
+from mixlane.schemes.built_in import BuiltInScheme
 from mixlane.schemes.custom import configured
-from mixlane.schemes.sending import CHUNK_ROWS, TABLE_ROUNDING_M, Replay, Sender, Sent, Work
+from mixlane.schemes.sending import CHUNK_ROWS, TABLE_ROUNDING_M, Recorded, Sender, Sent, Work
 from mixlane.schemes.settings import Settings, check_format
 from mixlane.theory.profile import Profile
 from mixlane.traffic.crowds import refuse_crowded_trace
@@ -138,7 +138,7 @@ def obfuscate(
     )
     chosen, broadcast = configured(scheme, settings), Broadcast(generation, publish_size)
     broadcast.check(chosen)
-    if format == "pcap" and isinstance(chosen, ReplayScheme):
+    if format == "pcap" and not chosen.for_the_air:
         raise InputError(f"The scheme {chosen.name} is for tables, not for the air. Write csv or parquet.")
     rounding = _CAM_ROUNDING if format == "pcap" else TABLE_ROUNDING_M
     trace, randomness = _checked_trace(traffic, out, format), Randomness.from_seed(seed)
@@ -150,26 +150,35 @@ def obfuscate(
         work = Work(trace, pool, whole_number(argument("chunk_size"), rows, 1), progress, rounding)
         inputs = [*trace.files, *chosen.parameters.values()]
         draft = None if out is None else stack.enter_context(whole_folder(Path(out), force, inputs))
-        totals, names = (
-            VehicleTotals(trace, chosen, settings),
-            long_tables(chosen.falls_silent, broadcast.triggered),
-        )
-        sender: Sender | Replay
-        if isinstance(chosen, ReplayScheme):
-            sender = chosen.replay(work, randomness)
-            sent = _replay_all(work, sender, totals)
+        totals = VehicleTotals(trace, chosen, settings)
+        source: Sender | Recorded
+        if recording := chosen.recording(work, randomness):
+            source, sent = recording, _replay_all(work, recording, totals)
         else:
-            sender = broadcast.sender(chosen, work, randomness)
-            sent = _send_all(work, sender, randomness, totals)
+            source = broadcast.sender(chosen, work, randomness)
+            sent = _send_all(work, source, randomness, totals)
+        names = long_tables(chosen.falls_silent, broadcast.triggered)
         batches = local.map(partial(_batch, trace, names), sent)
         if draft is None or out is None:
             tables = _collected(batches, names) | {"vehicles": totals.vehicles()}
-            return Run(totals.summary(sender.facts()), tables, inputs)
+            return Run(totals.summary(source.facts()), tables, inputs)
         writer = FolderWriter(draft, format, trace.geo, randomness)
         writer.write_tables(batches, names, local)
         return Run(
-            writer.write_summary(totals.summary(sender.facts()), totals.vehicles()), Path(out).absolute()
+            writer.write_summary(totals.summary(source.facts()), totals.vehicles()), Path(out).absolute()
         )
+
+
+def store_recording(work: Work, scheme: BuiltInScheme, recording: Recorded, folder: Path, format: str) -> Run:
+    """Write a recording as a run of ``scheme`` into a new folder, in ``csv`` or ``parquet``."""
+    trace, names = work.trace, long_tables(falls_silent=False, triggered=False)
+    totals = VehicleTotals(trace, scheme, Settings())
+    folder.mkdir()
+    writer = FolderWriter(folder, format, trace.geo, Randomness.from_seed(None))
+    with thread_pool() as pool:
+        batches = pool.map(partial(_batch, trace, names), _replay_all(work, recording, totals))
+        writer.write_tables(batches, names, pool)
+    return Run(writer.write_summary(totals.summary(recording.facts()), totals.vehicles()), folder)
 
 
 def _checked_trace(traffic: Traffic, out: object, format: str) -> Trace:
@@ -211,7 +220,7 @@ def _send_all(
         messages += len(sent.sender)
 
 
-def _replay_all(work: Work, replay: Replay, totals: VehicleTotals) -> Iterator[_SentChunk]:
+def _replay_all(work: Work, replay: Recorded, totals: VehicleTotals) -> Iterator[_SentChunk]:
     totals.add_dropped(replay.dropped)
     for scans, sent in replay.chunks(work.chunk_rows):
         work.progress("Writing", scans.first_row, len(work.trace))

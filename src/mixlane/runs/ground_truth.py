@@ -10,7 +10,6 @@ from mixlane.errors import InputError
 from mixlane.io.writers.cams import SIZE_COLUMNS
 from mixlane.runs.folder import TRUE_COLUMNS
 from mixlane.runs.run import Run, batches, long_tables_of, path_of, place_of
-from mixlane.schemes.built_in import ReplayScheme
 from mixlane.schemes.custom import scheme_of
 from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.crowds import refuse_crowds
@@ -68,6 +67,7 @@ def read_ground_truth(run: Run) -> Iterator[GroundTruth]:
     """The run in batches of whole scans."""
     truth = ["time", "vehicle_index", *TRUE_COLUMNS[:4]]
     scheme = scheme_of(run.info)
+    scheme.disclosure(run.info)  # refuses a summary that lacks what this scheme always writes
     key = _Cursor(run, "key", [*truth, *scheme.key_columns])
     sizes = SIZE_COLUMNS if run.info.publish_size else ()
     messages = _Cursor(run, "messages", ["time", *STATE_COLUMNS[:4], *sizes])
@@ -94,7 +94,7 @@ def read_ground_truth(run: Run) -> Iterator[GroundTruth]:
             f"{messages.place} and {key.place} do not both have the {run.info.messages:,} rows that "
             f"the summary counts. {_REMEDY}"
         )
-    if not first_row and not issubclass(scheme, ReplayScheme):  # which may have dropped everything
+    if not first_row and not run.info.moved_in_time:  # which may have dropped everything
         raise InputError(f"{key.place} holds no true state. {_REMEDY}")
 
 
@@ -102,7 +102,7 @@ def _ground_truth(run: Run, heard: pl.DataFrame, parts: list[pl.DataFrame], firs
     key, info = parts[0], run.info
     rows = pl.concat(parts, how="diagonal_relaxed")
     time, vehicle = rows["time"].cast(pl.Float64).to_numpy(), rows["vehicle_index"].to_numpy()
-    replayed = issubclass(scheme_of(info), ReplayScheme)  # then a vehicle may be in two places at once
+    replayed = info.moved_in_time  # then a vehicle may be in two places at once
     order = np.arange(len(time)) if replayed else np.lexsort((vehicle, time))
     truth = Scans.from_rows(time[order], vehicle[order], state_array(rows, TRUE_COLUMNS)[order], first_row)
     repeated = (np.diff(truth.vehicle) == 0) & (np.diff(time[order]) == 0)

@@ -3,7 +3,6 @@
 Every answer has a default that assumes nothing, so a built-in scheme overrides only what it knows.
 """
 
-from abc import abstractmethod
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,7 +14,7 @@ from mixlane._numeric.randomness import Randomness
 from mixlane.schemes.base import Scheme, description_of
 from mixlane.schemes.frames import FrameSender, messages_frame, trace_of
 from mixlane.schemes.run_info import RunInfo
-from mixlane.schemes.sending import Replay, Sender, Work
+from mixlane.schemes.sending import Recorded, Sender, Work
 from mixlane.schemes.settings import SHARED_NAMES, Settings
 
 if TYPE_CHECKING:
@@ -56,6 +55,8 @@ class BuiltInScheme(Scheme):
     """Whether it is the yardstick of no defence at all."""
     sends_true_states: ClassVar[bool] = False
     """Whether each message is exactly its sender's state, which the audit then checks."""
+    for_the_air: ClassVar[bool] = True
+    """Whether its messages can be broadcast, and so written as CAMs."""
     falls_silent: ClassVar[bool] = True
     """Whether it may leave states unsent. Its runs then have the table ``silent``."""
     key_columns: ClassVar[tuple[str, ...]] = ()
@@ -109,6 +110,10 @@ class BuiltInScheme(Scheme):
     def is_same(self, other: "BuiltInScheme") -> bool:
         return other is self or (type(other) is type(self) and repr(other) == repr(self))
 
+    def recording(self, work: Work, randomness: Randomness) -> Recorded | None:
+        """All messages at once, from a scheme that does not send in real time. It then needs no sender."""
+        return None
+
     def sender(self, work: Work) -> Sender:
         """The scheme at work on a trace."""
         return FrameSender(self, self.parameters, work)
@@ -151,31 +156,3 @@ class ArrayScheme(BuiltInScheme):
     @classmethod
     def disclosure(cls, info: RunInfo) -> Disclosure:
         return Disclosure()
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReplayScheme(BuiltInScheme):
-    """A scheme for recorded data, whose messages need not bear the time of their true states.
-
-    Its key has the columns ``true_time`` and ``trip``. What it drops is counted, and not stored.
-    """
-
-    falls_silent = False
-    key_columns = ("true_time", "trip")
-    public_columns = ("pseudonym",)
-
-    @abstractmethod
-    def replay(self, work: Work, randomness: Randomness) -> Replay: ...
-
-    @property
-    def why_fixed_generation(self) -> str | None:
-        return "it replays a recording, whose own timing must not show"
-
-    @property
-    def why_no_sizes(self) -> str | None:
-        return "a size would tie the pieces of a trip together"
-
-    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-        work = Work(trace_of(states))
-        chunks = self.replay(work, Randomness(rng.bytes(32))).chunks(work.chunk_rows)
-        return pl.concat(messages_frame(work.trace, scans, sent) for scans, sent in chunks)

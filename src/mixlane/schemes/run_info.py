@@ -110,6 +110,11 @@ class RunInfo:
         return self.messages + self.messages_silenced + (self.messages_waiting or 0)
 
     @property
+    def moved_in_time(self) -> bool:
+        """Whether the messages are pieces of trips that were moved in time, as those of a release are."""
+        return bool(self.periods)
+
+    @property
     def interval_s(self) -> float:
         """The longest time between two messages of a vehicle that is not silent."""
         return self.message_interval_s or 1.0 / self.input.rate_hz

@@ -86,8 +86,8 @@ class Sender(Protocol):
         """Entries for the run's summary, with any remarks under ``notes``."""
 
 
-class Replay(Protocol):
-    """What a scheme for recorded data made of a whole trace."""
+class Recorded(Protocol):
+    """Messages that were made from a whole trace at once, and need not bear the time of their true states."""
 
     dropped: Floats
     """Per vehicle, how many of its true states no message stands for."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mixlane._numeric.assignment import assign
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.attacks.learned.candidates import Pairs
-from mixlane.attacks.learned.features import PairFeatures, Named, style_features, style_table
+from mixlane.attacks.learned.features import Named, PairFeatures, style_features, style_table
 from mixlane.attacks.learned.pieces import STYLE
 
 _PROPAGATION_ROUNDS = 12

@@ -151,7 +151,7 @@ class _Cutting:
 
 @dataclass(frozen=True)
 class PieceAttempt(Attempt):
-    """An attempt that gives each piece a successor. All those with the same knowledge share one first pass."""
+    """An attempt that gives each piece a successor. Those with the same knowledge share a first pass."""
 
     knowledge: Knowledge
 

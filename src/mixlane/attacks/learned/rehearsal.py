@@ -31,8 +31,8 @@ _MARGIN_S = 1.0
 _DEAD_END_SHARE = 0.25
 """Of the cuts, this share has its true pair withheld. They stand for trips that really end or begin."""
 _NEIGHBOURS, _LEAST_SUPPORT = 30, 0.2
-"""For telling real ends that no cut resembles: how many of the most similar ends are looked at, and how common
-cuts must be among them, as a share of how common real ends are."""
+"""A real end is judged only if cuts resemble it. This many of the most similar ends are looked at, and cuts
+must be at least this common among them, as a share of how common real ends are."""
 _ACCELERATION_WEIGHT_S = 2.0
 _BRIEF_SILENCE_S = 1.5
 """The longest silence across which a join is given a chance, whether or not its ends resemble the cuts."""

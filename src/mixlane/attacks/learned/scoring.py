@@ -13,7 +13,7 @@ import numpy as np
 from mixlane._numeric.compiled import Floats, Ints
 from mixlane.attacks.learned.candidates import Pairs
 from mixlane.attacks.learned.context import Context, kth_best, marginals
-from mixlane.attacks.learned.features import PairFeatures, Named, style_features
+from mixlane.attacks.learned.features import Named, PairFeatures, style_features
 from mixlane.attacks.learned.labels import FOLDS, Labels
 from mixlane.attacks.learned.trees import RULED_OUT, Matrix, Model, Trees, matrix
 
@@ -68,7 +68,10 @@ def score_first_round(listed: TrainingPairs, models: list[Model]) -> Floats:
         one, other = (fold + 1) % FOLDS, (fold + 2) % FOLDS
         for rows in _blocks(np.flatnonzero(listed.fold == fold)):
             features = matrix(listed.basic(rows))
-            scores[one, rows], scores[other, rows] = models[other].score(features), models[one].score(features)
+            scores[one, rows], scores[other, rows] = (
+                models[other].score(features),
+                models[one].score(features),
+            )
             scores[fold, rows] = (scores[one, rows] + scores[other, rows]) / 2
     return scores
 

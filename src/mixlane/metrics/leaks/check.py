@@ -14,7 +14,6 @@ from mixlane.metrics.leaks.frames import FrameCheck, state_fields
 from mixlane.metrics.leaks.identifiers import IdentifierTest
 from mixlane.runs.ground_truth import meant_columns
 from mixlane.runs.run import Run, batches, path_of
-from mixlane.schemes.built_in import ReplayScheme
 from mixlane.schemes.custom import scheme_of
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.observations import GroundTruth
@@ -42,7 +41,6 @@ class LeakCheck:
                 self._frames = FrameCheck(self._path, self._geo, info.vehicles, has_pseudonyms=named)
         self._pseudonyms = IdentifierTest("pseudonym", _WHOLE_NUMBER_BITS, info.vehicles, lasting=True)
         self._scheme = scheme_of(info)
-        self._is_replay = issubclass(self._scheme, ReplayScheme)
         self._used: set[int] = set()
         sized = info.vehicles if info.publish_size else 0
         self._sizes, self._wrong_sizes = np.full((sized, len(SIZE_COLUMNS)), np.nan), 0
@@ -74,7 +72,7 @@ class LeakCheck:
             self._check_places(messages, self._geo)
         if "pseudonym" in messages and messages["pseudonym"].dtype.is_integer():
             pseudonyms = messages["pseudonym"].fill_null(0).to_numpy()
-            rows = self._first_uses(pseudonyms) if self._is_replay else slice(None)
+            rows = self._first_uses(pseudonyms) if self._run.info.moved_in_time else slice(None)
             self._pseudonyms.add(pseudonyms[rows], batch.truth.vehicle[batch.sender][rows])
 
     def _first_uses(self, pseudonyms: Ints) -> Ints:
