@@ -21,7 +21,7 @@ from mixlane.live.account import Account, Outcome, Transmission
 from mixlane.live.credentials import make_credentials
 from mixlane.live.earth import State
 from mixlane.live.feeds import Lines
-from mixlane.live.mixing import Budget, Plan, assign_points
+from mixlane.live.mixing import Negotiator, PairPlan, assign_points
 from mixlane.live.replay_clock import ReplayClock, StartOffer
 from mixlane.live.settings import PairSettings, Scan
 
@@ -34,10 +34,10 @@ def test_both_vehicles_send_the_same_two_points_whoever_sends_which(lon):
     bob, points, swaps, first = alice._replace(north=1.0).after(0.3), set(), [], []
     for draws in Randomness.from_seed(1).uniform("live", 0, 4000, 2):
         hers, as_she_sees_his, her_slot = assign_points(
-            alice, bob, Plan(0.3, 0.2), draws[None], listening=True
+            alice, bob, PairPlan(0.3, 0.2), draws[None], listening=True
         )
         his, as_he_sees_hers, his_slot = assign_points(
-            bob, alice, Plan(0.3, 0.2), draws[None], listening=False
+            bob, alice, PairPlan(0.3, 0.2), draws[None], listening=False
         )
         assert her_slot + his_slot == 1
         assert (as_he_sees_hers, as_she_sees_his) == (hers, his)
@@ -61,16 +61,18 @@ def test_gaps_agree_with_the_geodesic():
     known_length=st.booleans(),
 )
 def test_no_answer_of_the_partner_breaks_the_budget_or_the_shift_limit(steps, rms, known_length):
-    budget = Budget(PairSettings(rms, 10, 10, 5, Profile.typical()), len(steps) if known_length else None)
+    negotiator = Negotiator(
+        PairSettings(rms, 10, 10, 5, Profile.typical()), len(steps) if known_length else None
+    )
     for scans, (gap, pull, share) in enumerate(steps, 1):
-        budget.begin_scan()
+        negotiator.begin_scan()
         other = HERE.after(gap)
-        plan = budget.agree(HERE, other, budget.offer(HERE, other), Plan(pull, share * pull))
+        plan = negotiator.agree(HERE, other, negotiator.offer(HERE, other), PairPlan(pull, share * pull))
         if plan and plan.nu:
-            budget.charge(HERE, other, plan)
+            negotiator.charge(HERE, other, plan)
             swapped = assign_points(HERE, other, plan, np.zeros((1, 2)), listening=True).own
             assert HERE.gap(swapped) <= 10.0001
-        assert budget.spent <= 2 * rms**2 * (len(steps) if known_length else scans) * (1 + 1e-9)
+        assert negotiator.budget.spent <= 2 * rms**2 * (len(steps) if known_length else scans) * (1 + 1e-9)
 
 
 def test_no_bit_is_counted_when_timing_names_the_sender():
@@ -86,10 +88,10 @@ def test_no_bit_is_counted_when_timing_names_the_sender():
 
 
 def test_a_stream_spends_its_budget_evenly():
-    budget, other = Budget(PairSettings(2, 25, 10, 5, Profile.typical()), None), HERE.after(5)
+    negotiator, other = Negotiator(PairSettings(2, 25, 10, 5, Profile.typical()), None), HERE.after(5)
     for _ in range(20):
-        budget.begin_scan()
-        budget.charge(HERE, other, plan := budget.offer(HERE, other))
+        negotiator.begin_scan()
+        negotiator.charge(HERE, other, plan := negotiator.offer(HERE, other))
         assert plan == pytest.approx((0.2, 0.2))  # 2 × 5² × 0.2 × 0.8 = 2 × 2²
 
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 import shutil
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -268,7 +269,8 @@ def test_another_notation_is_accepted_only_if_used_throughout(notation, tmp_path
     honest = path.read_text()
     path.write_text(honest.replace("3e-7", notation))
     assert path.read_text() != honest
-    assert findings(tmp_path) == ("", "")
+    assert findings(tmp_path)[0] == ""
+    assert "another version of Polars" in findings(tmp_path)[1]
     path.write_text(honest.replace("3e-7", notation, 4))
     assert "form of a number" in findings(tmp_path)[0]
 
@@ -298,22 +300,33 @@ def test_a_further_column_is_a_mismatch(scheme, make, tmp_path):
     assert "the column 'lane'" in findings(tmp_path)[0]
 
 
+def as_another_version(path):
+    path.write_bytes(re.sub(rb"(parquet-cpp-arrow version )\d", rb"\g<1>0", path.read_bytes()))
+
+
 OTHER_WRITERS = {
-    "polars": lambda table, path: pl.DataFrame(table).write_parquet(path),
-    "arrow": parquet.write_table,
-    "arrow with indexes": lambda table, path: parquet.write_table(
-        table, path, write_page_index=True, data_page_version="2.0", compression="zstd", use_dictionary=False
-    ),
+    "polars": lambda path: pl.read_parquet(path).write_parquet(path),
+    "another version of arrow": as_another_version,
 }
 
 
 @pytest.mark.parametrize("name", OTHER_WRITERS)
 def test_parquet_from_another_writer_is_accepted_with_a_note(name, make, tmp_path):
-    path = make("parquet", "periodic")
-    OTHER_WRITERS[name](parquet.read_table(path), path)
+    OTHER_WRITERS[name](make("parquet", "periodic"))
     mismatches, notes = findings(tmp_path)
     assert mismatches == ""
-    assert "not byte for byte" in notes
+    assert re.search("was written by .* could not be compared byte for byte", notes)
+
+
+def test_parquet_from_another_compressor_is_accepted_with_a_note(make, tmp_path, monkeypatch):
+    """Snappy's output depends on the processor. Two levels of gzip stand in for that."""
+    writer = parquet.ParquetWriter
+    monkeypatch.setattr(parquet, "ParquetWriter", partial(writer, compression="gzip", compression_level=1))
+    make("parquet", "periodic")
+    monkeypatch.setattr(parquet, "ParquetWriter", partial(writer, compression="gzip", compression_level=9))
+    mismatches, notes = findings(tmp_path)
+    assert mismatches == ""
+    assert "another kind of machine" in notes
 
 
 def before_footer(path, extra):
@@ -371,6 +384,14 @@ def test_anything_beside_the_values_in_parquet_is_a_mismatch(name, make, tmp_pat
     path = make("parquet", "periodic")
     PARQUET_MARKS[name](parquet.read_table(path), path)
     assert "public/messages.parquet holds" in findings(tmp_path)[0]
+
+
+@pytest.mark.parametrize("name", ["file metadata", "field metadata"])
+def test_metadata_is_a_mismatch_whichever_version_wrote_it(name, make, tmp_path):
+    path = make("parquet", "periodic")
+    PARQUET_MARKS[name](parquet.read_table(path), path)
+    as_another_version(path)
+    assert "holds metadata" in findings(tmp_path)[0]
 
 
 def test_strict_turns_a_finding_into_an_exit_code(make, tmp_path):

@@ -12,11 +12,11 @@ from mixlane.attacks.capture_changes import MARKS, ChangeLinker, Stations
 from mixlane.attacks.learned.rehearsal import LEAST_CUTS
 from mixlane.auditing.cam_store import CamStore, sorted_by
 from mixlane.auditing.capture_leaks import IDENTIFIERS, CaptureLeaks, known
-from mixlane.auditing.listener_file import GivenPlaces
 from mixlane.auditing.listeners import Coverage, Listening
 from mixlane.errors import InputError
 from mixlane.progress import Progress, silent
 from mixlane.results import FORMAT_VERSION, CaptureAudit
+from mixlane.schemes.places import PlaceTable
 from mixlane.traffic.geo import Georeference
 
 _LISTED_CHANGES = 1000
@@ -78,7 +78,7 @@ def audit_capture(
 
     No leak means that none of the fields checked marks a vehicle. Positions can still be followed.
     """
-    if listening and isinstance(places := listening.listeners, GivenPlaces) and places.degrees is None:
+    if listening and isinstance(places := listening.listeners, PlaceTable) and places.degrees is None:
         raise InputError(f"{places.source} gives x,y, but a capture has no frame in metres. Give lat,lon.")
     progress("Reading the capture", 0, _STAGES)
     store = CamStore(path)

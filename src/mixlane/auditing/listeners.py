@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,11 +13,11 @@ import polars as pl
 from scipy.spatial import KDTree
 
 from mixlane._numeric.compiled import Bools, Floats
-from mixlane.auditing.listener_file import MOST_LISTENERS, GivenPlaces, given_places
 from mixlane.auditing.placement import greedy_places
 from mixlane.errors import InputError, argument, number, whole_number
 from mixlane.metrics.heard_log import Reception
 from mixlane.results import ListenerPlace, ListeningResult
+from mixlane.schemes.places import PlaceTable, places_of_table, read_places
 from mixlane.traffic.geo import Georeference
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ Positions = Callable[[], Iterable[Floats]]
 """Each call makes a new pass over some rows of x and y, in batches."""
 
 USUAL_RANGE_M = 300.0
+MOST_LISTENERS = 10_000
 _SHORTEST_RANGE_M, _LONGEST_RANGE_M = 1.0, 1e7
 _MOST_SMALLER_COUNTS = 4
 
@@ -116,14 +118,14 @@ class Coverage:
 class Listening:
     """A weaker eavesdropper as the user asked for it, before the traffic is known."""
 
-    listeners: int | GivenPlaces | None
+    listeners: int | PlaceTable | None
     range_m: float
     loss: float
 
     def coverage(self, traffic: Positions, geo: Georeference | None) -> Coverage:
         if self.listeners is None:
             return Coverage(None, self.range_m, self.loss)
-        if isinstance(self.listeners, GivenPlaces):
+        if isinstance(self.listeners, PlaceTable):
             places = self.listeners.in_frame(geo)
             count = len(places)
         else:
@@ -146,4 +148,18 @@ def checked_listening(listeners: "Listeners | None", range_m: float, loss: float
         return Listening(None, range_m, loss) if loss else None
     if isinstance(listeners, numbers.Real) and not isinstance(listeners, bool):
         return Listening(whole_number(argument("listeners"), listeners, 1, MOST_LISTENERS), range_m, loss)
-    return Listening(given_places(listeners), range_m, loss)
+    pandas = sys.modules.get("pandas")
+    if isinstance(listeners, str | os.PathLike):
+        places = read_places(listeners, "listener")
+    elif isinstance(listeners, (pl.DataFrame, *([pandas.DataFrame] if pandas else []))):
+        places = places_of_table(listeners, argument("listeners"), "listener")
+    else:
+        raise InputError(
+            f"{argument('listeners')} is a {type(listeners).__name__}. Give a whole number, or a file or "
+            "data frame with the columns x,y or lat,lon."
+        )
+    if len(places.rows) > MOST_LISTENERS:
+        raise InputError(
+            f"{places.source} lists {len(places.rows):,} places. Give at most {MOST_LISTENERS:,}."
+        )
+    return Listening(places, range_m, loss)

@@ -114,7 +114,7 @@ class Account:
         self._squared_error += true.squared_error(sent.point)
         self._shift, self._deadline = max(self._shift, shift), max(self._deadline, scan.deadline)
         if sent.outcome is not Outcome.MIXED:
-            what = _CONSEQUENCE.get(sent.outcome, "Transmission the true state, for zero bits")
+            what = _CONSEQUENCE.get(sent.outcome, "Sending the true state, for zero bits")
             self.notice(f"{what}: {sent.outcome.value}.", scan.time)
         row = f"{scan.time:.3f}", sent.station, sent.outcome.name.lower(), sent.nu, bits, *true, shift
         self._write(",".join(map(str, row)))

@@ -1,6 +1,5 @@
 """One vehicle's side of a step: what its budget allows, and the point that it sends."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from mixlane._numeric.compiled import Floats
 from mixlane.live.earth import State, wrapped
 from mixlane.live.settings import PairSettings
-from mixlane.theory.online import Pacer
+from mixlane.theory.budget import BudgetKeeper
 from mixlane.theory.pair import send_steps, step_distortion, total_bits
 
 _PHI = 0.5
@@ -16,7 +15,7 @@ _HORIZON_S = 30.0
 _ROUNDING = 1e-9
 
 
-class Plan(NamedTuple):
+class PairPlan(NamedTuple):
     """How far a scan is mixed, as in :mod:`mixlane.theory.pair`. The default is not to mix."""
 
     pull: float = 0.0
@@ -27,54 +26,44 @@ class Plan(NamedTuple):
         return total_bits(np.array([self.nu]))
 
 
-class Budget:
-    """The expected squared error that this vehicle lets the pair spend, whoever its partner is.
-
-    A trip of known length has the budget of all its scans from the start. A stream earns its budget scan
-    by scan, so that the budget holds whenever the stream ends.
-    """
+class Negotiator:
+    """Makes one vehicle's offers from its budget, whoever its partner is, and settles on a plan with it."""
 
     def __init__(self, settings: PairSettings, scans: int | None) -> None:
-        self._max_shift, self._per_scan = float(settings.max_shift), 2.0 * settings.rms**2
-        self._horizon = None if scans is not None else round(_HORIZON_S * settings.rate)
-        steps = self._horizon or scans or 0
-        self._pacer = Pacer(settings.profile, self._per_scan * steps, steps, _PHI)
-        self._scans = 0
-        self.spent = 0.0
+        """``scans`` is the length of the trip, or None for a stream."""
+        self._max_shift, per_scan = settings.max_shift, 2.0 * settings.rms**2
+        self._is_stream = scans is None
+        self._scans_ahead = round(_HORIZON_S * settings.rate) if scans is None else scans
+        funds, income = (0.0, per_scan) if scans is None else (per_scan * scans, 0.0)
+        self.budget = BudgetKeeper(
+            settings.profile, 1.0 + self._scans_ahead, _PHI, funds=funds, income=income
+        )
 
     def begin_scan(self) -> None:
-        self._scans += 1
+        if self._is_stream:
+            self.budget.earn()
+        else:
+            self._scans_ahead = max(self._scans_ahead - 1, 0)
 
-    def offer(self, own: State, other: State) -> Plan:
+    def offer(self, own: State, other: State) -> PairPlan:
         """The most that this vehicle will mix now. Nothing is charged yet."""
-        pacer, delta_sq = self._pacer, 2.0 * own.squared_error(other)
-        pacer.steps_done, pacer.spent = self._scans - 1, self.spent
-        if self._horizon:
-            pacer.steps = self._scans + self._horizon
-            pacer.budget = self._per_scan * pacer.steps
-        pull, nu = pacer.step(delta_sq, own.gap(other), self._max_shift)
-        earned = self._per_scan * self._scans
-        if not self._horizon or pacer.spent <= earned:
-            return Plan(pull, min(nu, pull))
-        if own.gap(other) > self._max_shift or self.spent >= earned:
-            return Plan()
-        share = min((earned - self.spent) / delta_sq, 0.25)  # spend what has been earned: ν(1 − ν) = share
-        nu = 2.0 * share / (1.0 + math.sqrt(1.0 - 4.0 * share))
-        return Plan(nu, nu)
+        delta_sq = 2.0 * own.squared_error(other)
+        pull, nu = self.budget.offer(delta_sq, self._scans_ahead, own.gap(other), self._max_shift)
+        return PairPlan(pull, min(nu, pull))
 
-    def agree(self, own: State, other: State, offer: Plan, answer: Plan) -> Plan | None:
+    def agree(self, own: State, other: State, offer: PairPlan, answer: PairPlan) -> PairPlan | None:
         """The lesser of two offers, which both budgets allow, or None if the partner's is absurd.
 
         Taking the lesser involves no rounding, so both vehicles get the same plan on any processor.
         """
         if not 0.0 <= answer.nu <= answer.pull <= 0.5:
             return None
-        plan = Plan(min(offer.pull, answer.pull), min(offer.nu, answer.nu))
+        plan = PairPlan(min(offer.pull, answer.pull), min(offer.nu, answer.nu))
         farthest = (1.0 - plan.pull) * own.gap(other) if plan.nu else 0.0
         return plan if farthest <= self._max_shift * (1.0 + _ROUNDING) else None
 
-    def charge(self, own: State, other: State, plan: Plan) -> None:
-        self.spent += step_distortion(2.0 * own.squared_error(other), *plan)
+    def charge(self, own: State, other: State, plan: PairPlan) -> None:
+        self.budget.charge(step_distortion(2.0 * own.squared_error(other), *plan))
 
 
 class Assignment(NamedTuple):
@@ -86,7 +75,7 @@ class Assignment(NamedTuple):
     """0 if this vehicle sends first, and 1 if it sends second."""
 
 
-def assign_points(own: State, other: State, plan: Plan, draws: Floats, *, listening: bool) -> Assignment:
+def assign_points(own: State, other: State, plan: PairPlan, draws: Floats, *, listening: bool) -> Assignment:
     """Who sends which point, and when. Both vehicles compute both points in exactly the same way."""
     alice, bob = (own, other) if listening else (other, own)
     bob = bob._replace(lon=alice.lon + wrapped(bob.lon - alice.lon))

@@ -17,7 +17,7 @@ from mixlane.live.deadline import Deadline
 from mixlane.live.earth import State
 from mixlane.live.feeds import Feed
 from mixlane.live.link import Link, MessageKind, SendStatus
-from mixlane.live.mixing import Budget, Plan, assign_points
+from mixlane.live.mixing import Negotiator, PairPlan, assign_points
 from mixlane.live.network import Address, Radio
 from mixlane.live.on_board import OnBoardStream, scan_update
 from mixlane.live.pairing import Pairing
@@ -53,10 +53,10 @@ def warm_up(settings: PairSettings) -> None:
     """Compile all that a scan needs, and put what is loaded so far out of the garbage collector's way."""
     here = State(0.0, 0.0, 0.0, 0.0)
     for metres in (0.5 * settings.max_shift, 1.5 * settings.max_shift + 1.0):
-        there, budget = here._replace(north=1.0).after(metres), Budget(settings, 10)
-        budget.begin_scan()
-        plan = budget.offer(here, there)
-        budget.charge(here, there, plan)
+        there, negotiator = here._replace(north=1.0).after(metres), Negotiator(settings, 10)
+        negotiator.begin_scan()
+        plan = negotiator.offer(here, there)
+        negotiator.charge(here, there, plan)
         points = assign_points(here, there, plan, np.full((1, 2), 0.5), listening=True)
         _transmission(Outcome.MIXED, points.own, points.slot, 0.0).bits = plan.bits
     gc.collect()
@@ -93,7 +93,7 @@ class Vehicle:
                 self._account.notice(
                     f"Joining the partner's drive, {missed:,.1f} s into the trip.", time.time()
                 )
-            self._budget = Budget(self._settings, self._feed.scans_from(start))
+            self._negotiator = Negotiator(self._settings, self._feed.scans_from(start))
             while not stopped() and not self._feed.over(trace_time := (index - shift) / rate):
                 self._follow_pairing()
                 self._radio.prepare()
@@ -108,7 +108,7 @@ class Vehicle:
             self._pairing.stop()
             self._radio.close()
             dropped = self._on_board.close() if self._on_board else 0
-        return self._account.summary(self._budget.spent, self._feed.bad_lines, dropped)
+        return self._account.summary(self._negotiator.budget.spent, self._feed.bad_lines, dropped)
 
     def _await_start(self, wait: float, stopped: Callable[[], bool]) -> int:
         ends = time.monotonic() + wait
@@ -141,7 +141,7 @@ class Vehicle:
             self._account.notice("This vehicle was held up, and drops the CAMs that are stale.", time.time())
             self._tell_applications(exchange)
             return
-        self._budget.begin_scan()
+        self._negotiator.begin_scan()
         sent = self._prepare(exchange, own)
         try:
             punctual = self._radio.send(sent.packet, exchange.scan, sent.slot)
@@ -170,7 +170,7 @@ class Vehicle:
             else:
                 (other, plan), scan = agreed, exchange.scan
                 # Charged even if this vehicle now falls back, since the partner may still send its point.
-                self._budget.charge(own, other, plan)
+                self._negotiator.charge(own, other, plan)
                 points = assign_points(own, other, plan, link.draws(scan.index), listening=link.listening)
                 exchange.points = points.own, points.partners
                 sent = _transmission(Outcome.MIXED, points.own, points.slot, scan.time)
@@ -180,7 +180,7 @@ class Vehicle:
                 outcome = Outcome.LATE
         return _transmission(outcome, own, secrets.randbelow(2), exchange.scan.time)
 
-    def _negotiate(self, link: Link, exchange: _Exchange, own: State) -> tuple[State, Plan] | Outcome:
+    def _negotiate(self, link: Link, exchange: _Exchange, own: State) -> tuple[State, PairPlan] | Outcome:
         """Exchange states and offers. Returns the partner's state and the plan, or why they do not mix."""
         scan = exchange.scan
         if time.time() > scan.exchange_ends:
@@ -191,13 +191,13 @@ class Vehicle:
         if not (other := State(*values)).possible:
             return Outcome.ABSURD
         exchange.partner = other
-        offer = self._budget.offer(own, other)
+        offer = self._negotiator.offer(own, other)
         link.send(MessageKind.PLAN, scan.index, *offer, scan.deadline)
         if not (values := link.receive(MessageKind.PLAN, scan.index, scan.exchange_ends)):
-            self._budget.charge(own, other, offer)  # the partner has the offer, and may act on it
+            self._negotiator.charge(own, other, offer)  # the partner has the offer, and may act on it
             return Outcome.LATE
         pull, nu, partners_deadline, _ = values
-        plan = self._budget.agree(own, other, offer, Plan(pull, nu))
+        plan = self._negotiator.agree(own, other, offer, PairPlan(pull, nu))
         deadline = self._deadline.agree(partners_deadline)
         if plan is None or deadline is None:
             return Outcome.ABSURD

@@ -12,10 +12,10 @@ from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.errors import InputError, number
 from mixlane.schemes.crossings import busiest_crossings
 from mixlane.schemes.frames import FrameSender
+from mixlane.schemes.places import PlaceTable, read_places
 from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows
 from mixlane.schemes.sending import Sender, Work
 from mixlane.schemes.settings import MOST_METRES
-from mixlane.schemes.zone_file import Zone, ZoneFile
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.neighbours import fill_grid, look_around, new_grid
 
@@ -66,12 +66,12 @@ class MixZones(PseudonymRule):
         super().__post_init__()
         if isinstance(self.zones, str | os.PathLike):
             object.__setattr__(self, "zones", os.fspath(self.zones))
-            ZoneFile(self.zones, self.radius_m)  # refuse a bad file before a long trace is read
+            self._radii(read_places(self.zones, "zone"))  # refuse a bad file before a long trace is read
         elif self.zones is not None:
             object.__setattr__(self, "zones", self._checked(self.zones))
         object.__setattr__(self, "chunked", self.zones is not None)  # finding crossings takes the whole trace
 
-    def _checked(self, zones: Any) -> tuple[Zone, ...]:
+    def _checked(self, zones: Any) -> tuple[tuple[float, float, float], ...]:
         name, lists = f"The parameter zones of {self.name}", (list, tuple, np.ndarray)
         if not (isinstance(zones, lists) and all(isinstance(z, lists) and len(z) in (2, 3) for z in zones)):
             raise InputError(f"{name} is {zones!r}. Give a CSV file, or a list such as [[0,0],[400,80,50]].")
@@ -84,9 +84,17 @@ class MixZones(PseudonymRule):
             for zone in zones
         )
 
+    def _radii(self, table: PlaceTable) -> list[float]:
+        given = {line: str(row.get("radius", "")).strip() for line, row in table.rows.items()}
+        return [
+            number(f"{line}: radius", text or self.radius_m, 0.0, MOST_METRES, above=True)
+            for line, text in given.items()
+        ]
+
     def _placed(self, states: Iterable[Floats], geo: Georeference | None) -> Sequence[Sequence[float]]:
         if isinstance(self.zones, str | os.PathLike):
-            return ZoneFile(self.zones, self.radius_m).zones(geo)
+            table = read_places(self.zones, "zone")
+            return np.column_stack((table.in_frame(geo), self._radii(table))).tolist()
         if self.zones is not None:
             return self.zones
         crossings = busiest_crossings(states, self.count, apart=2.0 * self.radius_m)

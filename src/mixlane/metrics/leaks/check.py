@@ -145,7 +145,7 @@ class LeakCheck:
         elif self._path:
             from mixlane.metrics.leaks.parquet_bytes import check_parquet  # Parquet's library is slow to load
 
-            found.extend(check_parquet(self._path, read()))
+            found.extend(check_parquet(self._path, read))
         return found
 
 

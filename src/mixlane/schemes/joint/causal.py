@@ -15,8 +15,7 @@ from mixlane.schemes.joint.pricing import LOWEST_PRICE
 from mixlane.schemes.joint.sender import mechanism_facts, mechanism_for, send_jointly
 from mixlane.schemes.sending import Sent, Work, state_weights
 from mixlane.schemes.settings import Settings
-from mixlane.theory.allocation import confusion_cap
-from mixlane.theory.online import Forecast
+from mixlane.theory.budget import BudgetKeeper
 from mixlane.theory.profile import Profile, checked_profile, histogram
 from mixlane.traffic.crowds import refuse_crowded_trace
 from mixlane.traffic.levels import on_one_level
@@ -65,31 +64,22 @@ def learn_profile(trace: Trace, settings: Settings) -> Profile:
 
 
 class CausalSender:
-    """Keeps a balance of squared error. Each message adds rms², and each scan's distortion is taken out.
-
-    The balance never falls below zero, so the budget holds wherever the trace ends.
-    """
+    """Sends at a price for each scan that its budget keeper can pay, so the budget holds at any end."""
 
     sequential = True
 
     def __init__(self, work: Work, settings: Settings) -> None:
         assert settings.rms is not None  # a profile is refused without it
-        self._settings, self._budget_per_message = settings, settings.rms**2
+        self._settings, self._scans = settings, 0
         self._mechanism = mechanism_for(settings, work, thorough=False)
-        self._forecast = Forecast(
-            checked_profile(settings.profile), _PROFILE_SCANS, confusion_cap(settings.phi)
-        )
-        self._balance, self._scans = 0.0, 0
+        profile = checked_profile(settings.profile)
+        self._budget = BudgetKeeper(profile, _PROFILE_SCANS, settings.phi, income=settings.rms**2)
 
     def _price(self, state: Floats, gaps: Floats, level: Floats | None) -> float:
-        """The price that the forecast suggests for one scan, raised if the balance cannot pay for it."""
-        self._balance += self._budget_per_message * len(state)
+        """The price that the keeper suggests for one scan, raised if the balance cannot pay for it."""
+        self._budget.earn(len(state))
+        suggested = self._budget.price(gaps, len(state) * min(self._scans, _SCANS_AHEAD), rows_per_pair=2)
         self._scans += 1
-        messages_ahead = len(state) * min(self._scans - 1, _SCANS_AHEAD)
-        # The forecast counts a pair's whole cost at each of its two rows, so its budget is doubled.
-        suggested = self._forecast.price(
-            gaps, messages_ahead, 2.0 * (self._balance + self._budget_per_message * messages_ahead)
-        )
         suggested, starts = max(suggested, LOWEST_PRICE), np.array([0, len(state)])
 
         def cost(price: float) -> float:
@@ -98,13 +88,13 @@ class CausalSender:
 
         found = find_price(
             cost,
-            self._balance,
+            self._budget.balance,
             start=suggested,
             slack=_SLACK,
             resolution=_RESOLUTION,
             bounds=(suggested, PROHIBITIVE),
         )
-        self._balance -= found.cost
+        self._budget.charge(found.cost)
         return found.price
 
     def _prices(self, scans: Scans) -> Iterator[float]:
