@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
-from mixlane._numeric.compiled import Floats, Ints, inline, kernel
-from mixlane.schemes.rules import CHANGE, KEEP, PseudonymRule, Records, Rows
+from mixlane._numeric.compiled import Floats, Ints, kernel
+from mixlane.schemes.rules import CHANGE, KEEP, PseudonymRule, Records, Rows, within
 from mixlane.schemes.sending import TIME_TOLERANCE_S
 
 _RECORD = np.dtype(
@@ -22,22 +21,14 @@ _LONGEST_STEP_S = 1.5
 _TOLERANCE_M = 1e-3
 
 
-@inline
-def _between(span: Floats, draw: float) -> float:
-    return span[0] + (span[1] - span[0]) * draw
-
-
 @kernel
 def _decide(rows: Rows, records: Records, distances: Floats, second_wait: Floats) -> Ints:
     """``distances`` has the range for the first, second, third and every later change."""
     actions = np.full(len(rows.time), KEEP)
     for row in range(len(rows.time)):
         own, time = records[rows.vehicle[row]], rows.time[row]
-        x, y, speed = (
-            rows.state[row, 0],
-            rows.state[row, 1],
-            math.hypot(rows.state[row, 2], rows.state[row, 3]),
-        )
+        x, y = rows.state[row, 0], rows.state[row, 1]
+        speed = math.hypot(rows.state[row, 2], rows.state[row, 3])
         step = time - own.time
         if own.metres_left <= _TOLERANCE_M:
             own.seconds_left -= step
@@ -49,8 +40,8 @@ def _decide(rows: Rows, records: Records, distances: Floats, second_wait: Floats
         if rows.begins[row] or (own.metres_left <= _TOLERANCE_M and own.seconds_left <= TIME_TOLERANCE_S):
             actions[row] = CHANGE
             own.changes = 0 if rows.begins[row] else own.changes + 1
-            own.metres_left = _between(distances[min(own.changes, len(distances) - 1)], rows.draw[row])
-            own.seconds_left = _between(second_wait, rows.draw[row]) if own.changes == 1 else 0.0
+            own.metres_left = within(distances[min(own.changes, len(distances) - 1)], rows.draw[row])
+            own.seconds_left = within(second_wait, rows.draw[row]) if own.changes == 1 else 0.0
     return actions
 
 
@@ -71,8 +62,6 @@ class Car2Car(PseudonymRule):
     third_m: tuple[float, float] = (10_000.0, 20_000.0)
     later_m: tuple[float, float] = (25_000.0, 35_000.0)
 
-    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-        rows = self.fleet.rows(states, rng)
+    def decide(self, rows: Rows, records: Records, rng: np.random.Generator) -> Ints:
         distances = np.array([self.first_m, (self.second_m, self.second_m), self.third_m, self.later_m])
-        actions = _decide(rows, self.fleet.records, distances, np.array(self.second_wait_s))
-        return self.fleet.messages(states, rows, actions)
+        return _decide(rows, records, distances, np.array(self.second_wait_s))

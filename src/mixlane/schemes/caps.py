@@ -4,13 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from mixlane._numeric.compiled import Floats, Ints, inline, kernel
 from mixlane.errors import InputError
-from mixlane.schemes.built_in import Disclosure
-from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows, known_silence, tick
-from mixlane.schemes.run_info import RunInfo
+from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows, tick
 from mixlane.schemes.sending import TIME_TOLERANCE_S
 from mixlane.traffic.neighbours import fill_grid, look_around, new_grid
 
@@ -135,8 +132,7 @@ class ContextAware(PseudonymRule):
         if self.lifetime_s[1] == 0.0:
             raise InputError(f"The parameter lifetime_s of {self.name} ends at 0. Give a longer lifetime.")
 
-    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-        rows = self.fleet.rows(states, rng)
+    def decide(self, rows: Rows, records: Records, rng: np.random.Generator) -> Ints:
         limits = _Limits(
             *self.lifetime_s,
             *self.silence_s,
@@ -146,8 +142,4 @@ class ContextAware(PseudonymRule):
             gate=self.gate,
             slot=self.slot_s,
         )
-        return self.fleet.messages(states, rows, _decide(rows, self.fleet.records, limits))
-
-    @classmethod
-    def disclosure(cls, info: RunInfo) -> Disclosure:
-        return known_silence(info)
+        return _decide(rows, records, limits)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from mixlane._numeric.compiled import Ints, kernel
 from mixlane.schemes.rules import CHANGE, KEEP, PseudonymRule, Records, Rows, tick
@@ -54,7 +53,5 @@ class CooperativeChange(PseudonymRule):
     radius_m: float = 100.0
     slot_s: float = 1.0
 
-    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-        rows = self.fleet.rows(states, rng)
-        actions = _decide(rows, self.fleet.records, self.neighbours, self.radius_m, self.slot_s)
-        return self.fleet.messages(states, rows, actions)
+    def decide(self, rows: Rows, records: Records, rng: np.random.Generator) -> Ints:
+        return _decide(rows, records, self.neighbours, self.radius_m, self.slot_s)

@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from mixlane._numeric.compiled import Ints, kernel
-from mixlane.schemes.built_in import Disclosure
-from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows, known_silence, tick
-from mixlane.schemes.run_info import RunInfo
+from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows, tick
 from mixlane.schemes.sending import TIME_TOLERANCE_S
 
 _RECORD = np.dtype([("cycle", np.float64)])
@@ -40,11 +37,5 @@ class CoordinatedSilence(PseudonymRule):
     lifetime_s: float = 60.0
     silence_s: float = 5.0
 
-    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-        rows = self.fleet.rows(states, rng)
-        actions = _decide(rows, self.fleet.records, self.lifetime_s, self.silence_s)
-        return self.fleet.messages(states, rows, actions)
-
-    @classmethod
-    def disclosure(cls, info: RunInfo) -> Disclosure:
-        return known_silence(info)
+    def decide(self, rows: Rows, records: Records, rng: np.random.Generator) -> Ints:
+        return _decide(rows, records, self.lifetime_s, self.silence_s)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from mixlane._numeric.compiled import Ints, kernel
 from mixlane.schemes.rules import CHANGE, KEEP, PseudonymRule, Records, Rows
@@ -39,7 +38,5 @@ class J2945(PseudonymRule):
     lifetime_s: float = 300.0
     distance_m: float = 2000.0
 
-    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-        rows = self.fleet.rows(states, rng)
-        actions = _decide(rows, self.fleet.records, self.lifetime_s, self.distance_m)
-        return self.fleet.messages(states, rows, actions)
+    def decide(self, rows: Rows, records: Records, rng: np.random.Generator) -> Ints:
+        return _decide(rows, records, self.lifetime_s, self.distance_m)

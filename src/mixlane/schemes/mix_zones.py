@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.errors import InputError, number
@@ -85,10 +84,12 @@ class MixZones(PseudonymRule):
         )
 
     def _radii(self, table: PlaceTable) -> list[float]:
-        given = {line: str(row.get("radius", "")).strip() for line, row in table.rows.items()}
+        given = {line: row.get("radius") for line, row in table.rows.items()}
         return [
-            number(f"{line}: radius", text or self.radius_m, 0.0, MOST_METRES, above=True)
-            for line, text in given.items()
+            number(f"{line}: radius", cell, 0.0, MOST_METRES, above=True)
+            if cell is not None and str(cell).strip()
+            else self.radius_m
+            for line, cell in given.items()
         ]
 
     def _placed(self, states: Iterable[Floats], geo: Georeference | None) -> Sequence[Sequence[float]]:
@@ -100,11 +101,9 @@ class MixZones(PseudonymRule):
         crossings = busiest_crossings(states, self.count, apart=2.0 * self.radius_m)
         return [(x, y, self.radius_m) for x, y in crossings.tolist()]
 
-    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-        rows = self.fleet.rows(states, rng)
+    def decide(self, rows: Rows, records: Records, rng: np.random.Generator) -> Ints:
         zones = np.array(self._placed([rows.state], None), np.float64).reshape(-1, 3)
-        actions = _decide(rows, self.fleet.records, zones, zones[:, 2].max(initial=1.0))
-        return self.fleet.messages(states, rows, actions)
+        return _decide(rows, records, zones, zones[:, 2].max(initial=1.0))
 
     def sender(self, work: Work) -> Sender:
         """The zones are placed in a pass of their own, so that the trace need not fit in memory."""

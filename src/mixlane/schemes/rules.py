@@ -1,5 +1,6 @@
 """What the pseudonym rules share. Each sends true states, and decides when to change or to fall silent."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -47,6 +48,12 @@ class Rows(NamedTuple):
 def tick(time: float, length: float) -> float:
     """The number of the stretch that ``time`` lies in, on a clock that all vehicles share."""
     return np.floor((time + TIME_TOLERANCE_S) / length)
+
+
+@inline
+def within(span: Any, draw: float) -> float:
+    """The value that a uniform ``draw`` picks from the range ``span``."""
+    return span[0] + (span[1] - span[0]) * draw
 
 
 @kernel
@@ -131,12 +138,6 @@ def _span(name: str, value: Any) -> tuple[float, float]:
     raise InputError(f"{name} is {value!r}. Give one number, or the lowest and the highest as in [3,13].")
 
 
-def known_silence(info: RunInfo) -> Disclosure:
-    """For a rule whose parameter ``silence_s`` bounds its silences. Trackers do better if they know those."""
-    silence = info.parameters.get("silence_s")
-    return Disclosure(silence=Silence(*_span("The parameter silence_s in the run's summary", silence)))
-
-
 @dataclass(frozen=True, kw_only=True)
 class PseudonymRule(BuiltInScheme):
     """True states under pseudonyms.
@@ -164,9 +165,25 @@ class PseudonymRule(BuiltInScheme):
                 value = _span(name, value)
             object.__setattr__(self, one.name, value)
 
+    @abstractmethod
+    def decide(self, rows: Rows, records: Records, rng: np.random.Generator) -> Ints:
+        """Return KEEP, CHANGE or SILENT for each row, and update the vehicles' records."""
+
+    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
+        rows = self.fleet.rows(states, rng)
+        return self.fleet.messages(states, rows, self.decide(rows, self.fleet.records, rng))
+
     def sender(self, work: Work) -> Sender:
         return FrameSender(replace(self), self.parameters, work)  # a copy, with a memory of its own
 
     @classmethod
     def likelihood(cls, info: RunInfo) -> Likelihood | None:
         return NamedSenders()
+
+    @classmethod
+    def disclosure(cls, info: RunInfo) -> Disclosure:
+        """The bounds of the rule's silences, if it has a parameter ``silence_s``."""
+        if not hasattr(cls, "silence_s"):
+            return super().disclosure(info)
+        bounds = _span("The parameter silence_s in the run's summary", info.parameters.get("silence_s"))
+        return Disclosure(silence=Silence(*bounds))

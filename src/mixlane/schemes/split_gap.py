@@ -4,21 +4,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
-from mixlane._numeric.compiled import Floats, Ints, inline, kernel
-from mixlane.schemes.built_in import Disclosure
-from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows, known_silence
+from mixlane._numeric.compiled import Floats, Ints, kernel
+from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows, within
 from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import TIME_TOLERANCE_S
 
 _RECORD = np.dtype([(name, np.float64) for name in ("time", "speed", "to_trim", "piece_end", "gap_end")])
 _Range = tuple[float, float]
-
-
-@inline
-def _within(span: _Range, draw: float) -> float:
-    return span[0] + (span[1] - span[0]) * draw
 
 
 @kernel
@@ -29,7 +22,7 @@ def _trim(rows: Rows, records: Records, trim: _Range, draws: Floats, actions: In
     for row in range(count):
         own, speed = records[rows.vehicle[row]], math.hypot(rows.state[row, 2], rows.state[row, 3])
         if rows.begins[row]:
-            own.to_trim = _within(trim, draws[row, 0])
+            own.to_trim = within(trim, draws[row, 0])
         else:
             driven[row] = (rows.time[row] - own.time) * (speed + own.speed) / 2.0
         own.time, own.speed, own.to_trim = rows.time[row], speed, own.to_trim - driven[row]
@@ -39,7 +32,7 @@ def _trim(rows: Rows, records: Records, trim: _Range, draws: Floats, actions: In
     for row in range(count - 1, -1, -1):
         own = records[rows.vehicle[row]]
         if ends_next[rows.vehicle[row]]:
-            own.to_trim = _within(trim, draws[row, 1])
+            own.to_trim = within(trim, draws[row, 1])
         if own.to_trim > 0.0:
             actions[row] = SILENT
         own.to_trim -= driven[row]
@@ -57,8 +50,8 @@ def _split(rows: Rows, records: Records, piece: _Range, gap: _Range, draws: Floa
             continue
         if time >= own.gap_end - TIME_TOLERANCE_S:
             actions[row] = CHANGE
-            own.piece_end = time + _within(piece, draws[row, 0])
-            own.gap_end = own.piece_end + _within(gap, draws[row, 1])
+            own.piece_end = time + within(piece, draws[row, 0])
+            own.gap_end = own.piece_end + within(gap, draws[row, 1])
         elif time >= own.piece_end - TIME_TOLERANCE_S:
             actions[row] = SILENT
 
@@ -75,17 +68,12 @@ class SplitGap(PseudonymRule):
     silence_s: tuple[float, float] = (10.0, 30.0)
     trim_m: tuple[float, float] = (50.0, 200.0)
 
-    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-        rows = self.fleet.rows(states, rng)
-        actions, records, shape = np.full(len(states), KEEP), self.fleet.records, (len(states), 2)
+    def decide(self, rows: Rows, records: Records, rng: np.random.Generator) -> Ints:
+        actions, shape = np.full(len(rows.time), KEEP), (len(rows.time), 2)
         _trim(rows, records, self.trim_m, rng.random(shape), actions)
         _split(rows, records, self.piece_s, self.silence_s, rng.random(shape), actions)
-        return self.fleet.messages(states, rows, actions)
+        return actions
 
     @classmethod
     def likelihood(cls, info: RunInfo) -> None:
         """There is none. It treats a recording, whose reader does not know the true states."""
-
-    @classmethod
-    def disclosure(cls, info: RunInfo) -> Disclosure:
-        return known_silence(info)
