@@ -39,7 +39,7 @@ class ScanPrices(NamedTuple):
     """For drawing who sends which point."""
 
 
-class Layout(NamedTuple):
+class GroupLayout(NamedTuple):
     """The groups and their points, per row. Both are slow to find, and the draw's price changes neither."""
 
     partition: Ints
@@ -63,8 +63,8 @@ class Plan:
     """The row's share of its group's entropy."""
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.partition, self.placed.points, self.placed.pull)
+    def layout(self) -> GroupLayout:
+        return GroupLayout(self.partition, self.placed.points, self.placed.pull)
 
 
 class _Choice(NamedTuple):

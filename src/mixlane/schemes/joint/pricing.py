@@ -24,7 +24,7 @@ import numpy as np
 from mixlane._numeric.compiled import Floats
 from mixlane._numeric.search import PROHIBITIVE, Found, find_price
 from mixlane.progress import silent
-from mixlane.schemes.joint.mechanism import Layout, Mechanism, ScanPrices
+from mixlane.schemes.joint.mechanism import GroupLayout, Mechanism, ScanPrices
 from mixlane.schemes.records import Within
 from mixlane.schemes.sending import Work, state_weights
 from mixlane.traffic.spool import PointCache
@@ -110,7 +110,7 @@ class PriceTrial:
 
 def _scan_totals(
     mechanism: Mechanism, prices: Prices, tau: float, scans: Scans
-) -> tuple[Floats, Layout | None]:
+) -> tuple[Floats, GroupLayout | None]:
     """Distortion and entropy per scan, and the layout unless the chunk came with it."""
     state = scans.state * state_weights(tau, scans.state.shape[1])
     plan = mechanism.plan(
