@@ -105,7 +105,8 @@ class Model:
     *observable state*, which is the two messages that the eavesdropper hears.
 
     Hidden state ``i * len(bob) + j`` has Alice in ``alice[i]`` and Bob in ``bob[j]``. For any model,
-    ``worst_case ≤ lower_bound ≤ entropy ≤ stepwise_sum``, each in bits over the whole trip.
+    ``worst_case ≤ lower_bound ≤ entropy ≤ stepwise_sum``, each in bits over the whole trip. In every
+    method, ``steps`` is the length of that trip.
 
     Parameters
     ----------
@@ -130,6 +131,25 @@ class Model:
     >>> model = hmm.Model([0, 1], [0, 1], (stay, stay))
     >>> model
     <Model: 4 hidden and 4 observable states>
+    >>> model.worst_case(3).bits, round(model.lower_bound(3), 6), round(model.stepwise_sum(3), 6)
+    (0.0, 1.5, 3.0)
+    >>> round(model.entropy(3).bits, 6), model.sample(5, seed=1).messages.shape
+    (2.257914, (5, 2, 1))
+
+    A budget buys doubt even against an eavesdropper who knows the true states:
+
+    >>> round(model.with_optimal_channel(budget=0.75, steps=3).lower_bound(3), 6)
+    3.0
+    >>> round(model.with_optimal_channel(budget=0.3, steps=3).expected_distortion(3), 6)
+    0.3
+
+    If Alice is known to start at 0 and Bob at 1, the first two messages name their senders:
+
+    >>> known = hmm.Model([0, 1], [0, 1], (stay, stay), start=[0, 1, 0, 0])
+    >>> known.rho(2).round(2).tolist()
+    [[0.0, 1.0, 0.0, 0.0], [0.09, 0.81, 0.01, 0.09]]
+    >>> known.posteriors([[0, 1], [1, 1]]).round(2).tolist()
+    [1.0, 0.5]
     """
 
     def __init__(
@@ -178,20 +198,6 @@ class Model:
         ----------
         budget : float
             The most expected squared error, summed over both messages of every step.
-        steps : int
-            The length of the trip.
-
-        Returns
-        -------
-        Model
-
-        Examples
-        --------
-        >>> from mixlane import hmm
-        >>> stay = [[0.9, 0.1], [0.1, 0.9]]
-        >>> model = hmm.Model([0, 1], [0, 1], (stay, stay))
-        >>> round(model.with_optimal_channel(budget=0.75, steps=3).lower_bound(3), 6)
-        3.0
         """
         delta_sq = 2.0 * np.square(self.states[:, 0] - self.states[:, 1]).sum(axis=1)
         weight, nu = self.rho(steps).sum(axis=0) * delta_sq, np.empty_like(delta_sq)
@@ -206,25 +212,7 @@ class Model:
         return model
 
     def rho(self, steps: int) -> Floats:
-        """Compute ρ, the distribution over hidden states at each step.
-
-        Parameters
-        ----------
-        steps : int
-            The length of the trip.
-
-        Returns
-        -------
-        numpy.ndarray, shape (steps, S)
-
-        Examples
-        --------
-        >>> from mixlane import hmm
-        >>> stay = [[0.9, 0.1], [0.1, 0.9]]
-        >>> model = hmm.Model([0, 1], [0, 1], (stay, stay), start=[0, 1, 0, 0])
-        >>> model.rho(2).round(2).tolist()
-        [[0.0, 1.0, 0.0, 0.0], [0.09, 0.81, 0.01, 0.09]]
-        """
+        """Compute ρ, the distribution over hidden states at each step, with the shape (steps, S)."""
         rho = np.empty((whole_number("steps", steps, 1), len(self.start)))
         rho[0] = self.start
         for step in range(1, len(rho)):
@@ -232,26 +220,7 @@ class Model:
         return rho
 
     def expected_distortion(self, steps: int) -> float:
-        """Compute the channel's expected squared error.
-
-        Parameters
-        ----------
-        steps : int
-            The length of the trip.
-
-        Returns
-        -------
-        float
-            The error, summed over both messages of every step.
-
-        Examples
-        --------
-        >>> from mixlane import hmm
-        >>> stay = [[0.9, 0.1], [0.1, 0.9]]
-        >>> model = hmm.Model([0, 1], [0, 1], (stay, stay))
-        >>> round(model.with_optimal_channel(budget=0.3, steps=3).expected_distortion(3), 6)
-        0.3
-        """
+        """Compute the channel's expected squared error, summed over both messages of every step."""
         state, label, observed = np.nonzero(emission := self._emission)
         labelled = np.stack((self.states, self.states[:, ::-1]), axis=1)[state, label]
         error = np.square(labelled - self.channel.messages[observed]).sum(axis=(1, 2))
@@ -262,23 +231,6 @@ class Model:
 
         This is the minimum in equations (7) and (8) of the paper. By Lemma 2, it is reached when the
         vehicles stay in the one hidden state that is worst for them.
-
-        Parameters
-        ----------
-        steps : int
-            The length of the trip.
-
-        Returns
-        -------
-        WorstCase
-
-        Examples
-        --------
-        >>> from mixlane import hmm
-        >>> stay = [[0.9, 0.1], [0.1, 0.9]]
-        >>> model = hmm.Model([0, 1], [0, 1], (stay, stay))
-        >>> model.worst_case(3).bits
-        0.0
         """
         bits = _label_bits(self._emission)
         worst = int(np.argmin(bits))
@@ -289,24 +241,6 @@ class Model:
 
         This is the doubt of an eavesdropper who knows every true state. With the optimal channel, it is
         the expected sum over the steps of equation (19) of the paper.
-
-        Parameters
-        ----------
-        steps : int
-            The length of the trip.
-
-        Returns
-        -------
-        float
-            Bits over the whole trip.
-
-        Examples
-        --------
-        >>> from mixlane import hmm
-        >>> stay = [[0.9, 0.1], [0.1, 0.9]]
-        >>> model = hmm.Model([0, 1], [0, 1], (stay, stay))
-        >>> round(model.lower_bound(3), 6)
-        1.5
         """
         return float(self.rho(steps).sum(axis=0) @ _label_bits(self._emission))
 
@@ -314,24 +248,6 @@ class Model:
         """Compute the sum of Lemma 1, equation (1) of the paper: Σ H(label | that step's messages).
 
         The sum ignores what one step tells about the others, so it is an upper bound on :meth:`entropy`.
-
-        Parameters
-        ----------
-        steps : int
-            The length of the trip.
-
-        Returns
-        -------
-        float
-            Bits over the whole trip.
-
-        Examples
-        --------
-        >>> from mixlane import hmm
-        >>> stay = [[0.9, 0.1], [0.1, 0.9]]
-        >>> model = hmm.Model([0, 1], [0, 1], (stay, stay))
-        >>> round(model.stepwise_sum(3), 6)
-        3.0
         """
         return float(_label_bits(np.tensordot(self.rho(steps), self._emission, 1)).sum())
 
@@ -344,25 +260,11 @@ class Model:
 
         Parameters
         ----------
-        steps : int
-            The length of the trip.
         trips : int, optional
             Sample this many trips, even if the exact figure is within reach. Otherwise a model that is too
             large for the exact figure samples 2,000.
         seed : int, optional
             Makes the sampled trips repeatable.
-
-        Returns
-        -------
-        Estimate
-
-        Examples
-        --------
-        >>> from mixlane import hmm
-        >>> stay = [[0.9, 0.1], [0.1, 0.9]]
-        >>> model = hmm.Model([0, 1], [0, 1], (stay, stay))
-        >>> round(model.entropy(3).bits, 6)
-        2.257914
         """
         steps, emission = whole_number("steps", steps, 1), self._emission
         if trips is None:
@@ -378,27 +280,7 @@ class Model:
         return Estimate(float(surprise.mean()), float(surprise.std(ddof=1)) / math.sqrt(count))
 
     def sample(self, steps: int, seed: int | None = None) -> Sample:
-        """Draw one trip from the model.
-
-        Parameters
-        ----------
-        steps : int
-            The length of the trip.
-        seed : int, optional
-            Makes the trip repeatable.
-
-        Returns
-        -------
-        Sample
-
-        Examples
-        --------
-        >>> from mixlane import hmm
-        >>> stay = [[0.9, 0.1], [0.1, 0.9]]
-        >>> model = hmm.Model([0, 1], [0, 1], (stay, stay))
-        >>> model.sample(5, seed=1).messages.shape
-        (5, 2, 1)
-        """
+        """Draw one trip from the model. A ``seed`` makes it repeatable."""
         state, label, observed = (part[:, 0] for part in self._draw(whole_number("steps", steps, 1), 1, seed))
         return Sample(self.states[state], label == 0, self.channel.messages[observed])
 
@@ -414,14 +296,6 @@ class Model:
         -------
         numpy.ndarray, shape (N,)
             For each step, Pr(Alice's message arrived first | all the messages).
-
-        Examples
-        --------
-        >>> from mixlane import hmm
-        >>> stay = [[0.9, 0.1], [0.1, 0.9]]
-        >>> model = hmm.Model([0, 1], [0, 1], (stay, stay), start=[0, 1, 0, 0])
-        >>> model.posteriors([[0, 1], [1, 1]]).round(2).tolist()
-        [1.0, 0.5]
         """
         emission = np.moveaxis(self._emission[:, :, self._observable_indices(messages)], 2, 0)
         joint, forward = np.empty_like(emission), self.start

@@ -60,6 +60,8 @@ class Profile:
     >>> from mixlane import Profile
     >>> Profile.fit(alice=[0, 1, 2], bob=[4, 6, 9]) + Profile.fit(alice=[0], bob=[5])
     <Profile of 4 steps>
+    >>> Profile.from_json(Profile.typical().to_json()) == Profile.typical()
+    True
     """
 
     def __init__(self, counts: Floats) -> None:
@@ -75,33 +77,12 @@ class Profile:
         ----------
         alice, bob : array_like, shape (N,) or (N, z)
             The two vehicles' true states.
-
-        Returns
-        -------
-        Profile
-
-        Examples
-        --------
-        >>> from mixlane import Profile
-        >>> Profile.fit(alice=[0, 1, 2], bob=[4, 6, 9])
-        <Profile of 3 steps>
         """
         return cls(histogram(paired_states(alice, bob)[2]))
 
     @classmethod
     def typical(cls) -> "Profile":
-        """A broad guess for when there is no past trip: gaps spread evenly from 3 m to 50 m.
-
-        Returns
-        -------
-        Profile
-
-        Examples
-        --------
-        >>> from mixlane import Profile
-        >>> Profile.typical()
-        <Profile of 1,000 steps>
-        """
+        """A broad guess for when there is no past trip: gaps spread evenly from 3 m to 50 m."""
         return cls(histogram(2.0 * np.linspace(3.0, 50.0, 1000) ** 2))
 
     @staticmethod
@@ -223,16 +204,6 @@ class Profile:
         ----------
         text : str or bytes
             What :meth:`to_json` or ``mixlane profile`` wrote.
-
-        Returns
-        -------
-        Profile
-
-        Examples
-        --------
-        >>> from mixlane import Profile
-        >>> Profile.from_json(Profile.typical().to_json()) == Profile.typical()
-        True
         """
         remedy = f"Make one with {'`mixlane profile`' if on_command_line() else 'Profile.to_json'}."
         try:
