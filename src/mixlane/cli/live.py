@@ -200,12 +200,12 @@ def vehicle(
 def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], None]) -> "Feed":
     """A file is checked before the slow warm-up, and a stream is opened after it, to start when fresh."""
     from mixlane.io.options import checked_origin
-    from mixlane.live.feeds import Lines, Replay
+    from mixlane.live.feeds import Lines, RecordedTrip
     from mixlane.traffic.geo import Georeference
 
     if source.paths != [Path("-")]:
         traffic = Source(source.paths, source.origin, source.options | {"rate": rate}).read()
-        feed = Replay(traffic, name, ", ".join(map(str, source.paths)))
+        feed = RecordedTrip(traffic, name, ", ".join(map(str, source.paths)))
         warm_up()
         return feed
     if unused := [*source.options.keys() - {"rate"}, *["id"] * (name is not None)]:

@@ -19,7 +19,7 @@ from mixlane.errors import InputError, number
 from mixlane.files import private_file
 from mixlane.live.account import DriveSummary, check_log_path
 from mixlane.live.credentials import tls_context
-from mixlane.live.feeds import Replay
+from mixlane.live.feeds import RecordedTrip
 from mixlane.live.network import DEFAULT_RSU_PORT, open_partner, parse_address
 from mixlane.live.on_board import ScanUpdate
 from mixlane.live.settings import PairSettings
@@ -97,7 +97,7 @@ def drive(
         raise InputError("`on_board` cannot be called. Give a function that takes one dictionary.")
     profile = Profile.typical() if profile is None else checked_profile(profile)
     settings = PairSettings(rms, max_shift, traffic.summary["rate_hz"], deadline, profile)
-    feed = Replay(traffic, None if id is None else str(id), "`traffic`")
+    feed = RecordedTrip(traffic, None if id is None else str(id), "`traffic`")
     rsu_address, wait = parse_address("rsu", rsu), number("`wait`", wait)
     tls_context(Path(credentials), listening=connect is None)  # so that bad credentials raise an error here
     if log is not None:

@@ -47,7 +47,7 @@ class Feed(ABC):
         return None
 
 
-class Replay(Feed):
+class RecordedTrip(Feed):
     """One vehicle of a Traffic that was read at the rate of the scans."""
 
     def __init__(self, traffic: Traffic, vehicle: str | None, name: str) -> None:
