@@ -9,48 +9,27 @@ import typing as _typing
 __version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
-    from mixlane import hmm
-    from mixlane.attacks.base import Tracker
-    from mixlane.auditing.audit import audit
-    from mixlane.auditing.contract import check_scheme, check_tracker
-    from mixlane.comparison import compare
-    from mixlane.errors import InputError, ReleaseRefused
-    from mixlane.io.reading import read
-    from mixlane.live.drive import drive
-    from mixlane.releasing.release import release
-    from mixlane.runs.engine import obfuscate
-    from mixlane.runs.run import Run
-    from mixlane.schemes.base import Scheme
-    from mixlane.simulation.simulate import simulate
-    from mixlane.theory.allocation import allocate
-    from mixlane.theory.online import OnlineObfuscator
-    from mixlane.theory.pair import PairResult, obfuscate_pair
-    from mixlane.theory.profile import Profile
-    from mixlane.traffic.table import Traffic
-
-__all__ = [
-    "InputError",
-    "OnlineObfuscator",
-    "PairResult",
-    "Profile",
-    "ReleaseRefused",
-    "Run",
-    "Scheme",
-    "Tracker",
-    "Traffic",
-    "allocate",
-    "audit",
-    "check_scheme",
-    "check_tracker",
-    "compare",
-    "drive",
-    "hmm",
-    "obfuscate",
-    "obfuscate_pair",
-    "read",
-    "release",
-    "simulate",
-]
+    from mixlane import hmm as hmm
+    from mixlane.attacks.base import Tracker as Tracker
+    from mixlane.auditing.audit import audit as audit
+    from mixlane.auditing.contract import check_scheme as check_scheme
+    from mixlane.auditing.contract import check_tracker as check_tracker
+    from mixlane.comparison import compare as compare
+    from mixlane.errors import InputError as InputError
+    from mixlane.errors import ReleaseRefused as ReleaseRefused
+    from mixlane.io.reading import read as read
+    from mixlane.live.drive import drive as drive
+    from mixlane.releasing.release import release as release
+    from mixlane.runs.engine import obfuscate as obfuscate
+    from mixlane.runs.run import Run as Run
+    from mixlane.schemes.base import Scheme as Scheme
+    from mixlane.simulation.simulate import simulate as simulate
+    from mixlane.theory.allocation import allocate as allocate
+    from mixlane.theory.online import OnlineObfuscator as OnlineObfuscator
+    from mixlane.theory.pair import PairResult as PairResult
+    from mixlane.theory.pair import obfuscate_pair as obfuscate_pair
+    from mixlane.theory.profile import Profile as Profile
+    from mixlane.traffic.table import Traffic as Traffic
 
 # Loaded on first use, so that `mixlane --help` imports no numerical library.
 _HOMES = {
@@ -75,6 +54,7 @@ _HOMES = {
     "release": "releasing.release",
     "simulate": "simulation.simulate",
 }
+__all__ = sorted([*_HOMES, "hmm"])
 
 
 def __getattr__(name: str) -> _typing.Any:

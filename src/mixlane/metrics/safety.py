@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
-from mixlane.metrics.collision_warnings import COLLISION_M, WARNING_S, collision_warnings
+from mixlane.metrics.collision_warnings import collision_warnings
 from mixlane.results import ErrorSpread, SafetyResult
 from mixlane.schemes.custom import scheme_of
 from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.observations import GroundTruth
-
-__all__ = ["COLLISION_M", "LANE_ACCURACY_M", "WARNING_S", "Safety"]
 
 LANE_ACCURACY_M = 1.5
 _MOVING_MPS = 0.5

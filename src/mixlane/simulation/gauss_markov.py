@@ -1,10 +1,9 @@
 """A smooth random drift, used for GNSS error and for a driver's desired speed."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import expm
 
-Floats = NDArray[np.float64]
+from mixlane._numeric.compiled import Floats
 
 
 class GaussMarkov:
