@@ -144,7 +144,7 @@ def compare(
 
 
 def _listed(schemes: Iterable[Scheme | str]) -> list[BuiltInScheme]:
-    """With each set replaced by its members."""
+    """Resolve the schemes, with the name of each set replaced by its members."""
     groups = (members(one) if isinstance(one, str) else (one,) for one in schemes)
     return [resolved(one) for group in groups for one in group]
 

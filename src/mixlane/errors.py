@@ -19,7 +19,7 @@ class ReleaseRefused(Exception):
 
 @contextmanager
 def naming_flags() -> Iterator[None]:
-    """While a command runs, errors name its flags in place of Python's arguments."""
+    """Make errors within the block name a command's flags in place of Python's arguments."""
     global _naming_flags
     before, _naming_flags = _naming_flags, True
     try:

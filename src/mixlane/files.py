@@ -84,7 +84,7 @@ def _remove(path: Path) -> None:
 
 @contextmanager
 def draft_beside(out: Path) -> Iterator[Path]:
-    """A free, hidden path beside ``out``. Whatever is at that path when the block ends is removed."""
+    """Yield a free, hidden path beside ``out``, and remove whatever is there when the block ends."""
     draft = _sibling(out, "unfinished")
     _drafts.add(draft)
     try:
@@ -135,7 +135,7 @@ def writing_temporary_files() -> Iterator[None]:
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """A new folder under TMPDIR, which is removed when the block ends.
+    """Yield a new folder under TMPDIR, and remove it when the block ends.
 
     If the block fails and the folder is full, that is reported as the cause. Other programs that write
     there, such as SUMO, fail in ways that do not say so.
@@ -220,7 +220,7 @@ def _replace_folder(target: Path, draft: Path) -> None:
 
 @contextmanager
 def whole_folder(out: Path, force: bool = False, inputs: Iterable[object] = ()) -> Iterator[Path]:
-    """A hidden folder beside ``out`` to fill, which becomes ``out`` if the block ends without error.
+    """Yield a hidden folder to fill, which becomes ``out`` if the block ends without error.
 
     ``inputs`` are the files that the result is made from. A folder that holds one is never replaced.
     """

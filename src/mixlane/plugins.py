@@ -35,7 +35,7 @@ class Registry:
         return getattr(importlib.import_module(module), attribute)
 
     def create(self, name: str, base: type, parameters: Mapping[str, Any]) -> Any:
-        """An instance from a built-in name, an installed package's entry point, or ``file.py:Class``."""
+        """Make an instance from a built-in name, an installed package's entry point, or ``file.py:Class``."""
         found = self.built_in_class(name) or self._installed_class(name) or self._class_in_file(name, base)
         if not (isinstance(found, type) and issubclass(found, base)):
             raise InputError(f"{name} is not a subclass of mixlane.{base.__name__}. Derive it from that.")
@@ -116,7 +116,7 @@ def parameter_names(kind: type) -> list[str]:
 
 @contextmanager
 def blaming(culprit: str) -> Iterator[None]:
-    """Around the user's own code. A command reports its failure in one line, and Python lets it through.
+    """Turn a failure of the user's own code in the block into a one-line error, unless called from Python.
 
     In a command, what that code prints goes to stderr, since stdout holds the results.
     """

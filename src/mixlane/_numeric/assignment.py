@@ -10,7 +10,7 @@ from mixlane._numeric.compiled import Floats, Ints, kernel
 
 @kernel
 def grown(values: NDArray[Any], needed: int) -> NDArray[Any]:
-    """``values``, or a longer copy if it has fewer than ``needed`` entries."""
+    """Return ``values``, or a longer copy if it has fewer than ``needed`` entries."""
     if needed <= len(values):
         return values
     longer = np.empty(2 * needed, values.dtype)
@@ -21,7 +21,7 @@ def grown(values: NDArray[Any], needed: int) -> NDArray[Any]:
 
 @kernel
 def assign(bounds: Ints, column: Ints, cost: Floats, columns: int) -> Ints:
-    """Per row, its column or −1, with the least total cost. A row left out costs 0.
+    """Match rows to columns at the least total cost, and return each row's column, or −1 at no cost.
 
     Row r may take ``column[e]`` at ``cost[e]`` for e in ``bounds[r]:bounds[r + 1]``.
     """

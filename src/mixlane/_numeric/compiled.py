@@ -60,5 +60,5 @@ def kernel(function: _Function) -> _Function:
 
 
 def inline(function: _Function) -> _Function:
-    """A small kernel that is always merged into its caller."""
+    """Compile a small kernel, which is always merged into its caller."""
     return _compile(function, forceinline=True)

@@ -66,6 +66,8 @@ def _fields(value_type: Any) -> list[Any]:
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
+    """Numba's disk cache for one kernel, keyed also by all that goes into its machine code."""
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         _source_digest(inspect.getfile(function))  # now, in case the file changes while the process runs

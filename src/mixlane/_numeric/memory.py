@@ -7,7 +7,7 @@ import pyarrow as pa
 
 
 def return_freed_memory() -> None:
-    """Arrow and the C library each keep what was freed for their own later use, so their peaks add up."""
+    """Make Arrow and the C library give up freed memory. Each would keep it, so their peaks would add up."""
     pa.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -26,7 +26,7 @@ class Randomness:
 
     @classmethod
     def from_seed(cls, seed: int | None) -> "Randomness":
-        """Keyed by ``seed``, or by the operating system if it is None."""
+        """Derive the key from ``seed``, or take it from the operating system if that is None."""
         if seed is None:
             return cls(secrets.token_bytes(32))
         return cls(hashlib.sha256(b"mixlane seed %d" % whole_number("seed", seed)).digest())

@@ -33,7 +33,7 @@ def _table(rows: Rows) -> pl.DataFrame:
 
 
 def sorted_by(tables: Iterable[pl.DataFrame], major: str, minor: str) -> Iterator[pl.DataFrame]:
-    """Timed rows of numbers, sorted on disk by two columns with no blanks. Equal keys share a block."""
+    """Sort tables of numbers on disk by two columns that have no blanks. Equal keys share a block."""
     sorter = Sorter(major, minor)
     for table in tables:
         sorter.add(_rows(table))
@@ -41,7 +41,7 @@ def sorted_by(tables: Iterable[pl.DataFrame], major: str, minor: str) -> Iterato
 
 
 def _as_numbers(cams: pl.DataFrame, first_row: int) -> pl.DataFrame:
-    """Identifiers that a float cannot hold become hashes that it can."""
+    """Number the CAMs from ``first_row``, and hash the identifiers that a float cannot hold."""
     hashed: dict[str, pl.Expr] = {
         name: pl.when(pl.col(name).is_not_null()).then(pl.Series(codes(cams[name])))
         for name in ("ip_address", "certificate")
@@ -52,7 +52,10 @@ def _as_numbers(cams: pl.DataFrame, first_row: int) -> pl.DataFrame:
 
 
 class CamStore:
-    """Its columns are those of ``read_cams``, all as floats, and ``row``, which counts the CAMs in order."""
+    """A capture's CAMs on disk, in time order and without copies.
+
+    Its columns are those of ``read_cams``, all as floats, and ``row``, which counts the CAMs in order.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.name, self.cams = os.fspath(path), 0

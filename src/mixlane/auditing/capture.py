@@ -26,7 +26,7 @@ _NOTABLE_SHARE = 0.1
 
 
 def _local_frame(store: CamStore) -> Georeference:
-    """Around a CAM in the midst of the first that have a position."""
+    """Choose a frame in metres, centred on a middle CAM of the first block that has positions."""
     for block in store.blocks("lat", "lon"):
         placed = block.filter(pl.col("lat").abs() <= 90.0, pl.col("lon").abs() <= 180.0)
         if len(placed):
@@ -74,7 +74,7 @@ def _linked(reception: _Reception, lasting: Floats, leaking: set[str]) -> Change
 def audit_capture(
     path: str | os.PathLike[str], listening: Listening | None = None, progress: Progress = silent
 ) -> CaptureAudit:
-    """The stations in a pcap or pcapng file, the fields that mark them, and their linkable changes of id.
+    """Find the stations in a capture, the fields that mark them, and the changes of id that can be linked.
 
     No leak means that none of the fields checked marks a vehicle. Positions can still be followed.
     """

@@ -69,7 +69,7 @@ class _Recurrence:
     """The seconds and the CAMs of the value that lasts longest."""
 
     def add(self, spans: pl.DataFrame) -> pl.DataFrame:
-        """Returns the spans of the values that last."""
+        """Count these values, and return the spans of those that last."""
         lasting = spans.filter(pl.col("cams") >= self.least_lasting)
         self.values += len(spans)
         self.lasting_cams += int(lasting["cams"].sum())
@@ -87,7 +87,7 @@ def _leak(field: str, cams: int, detail: str) -> Leak:
 
 
 class CaptureLeaks:
-    """Memory grows only with the number of stations that last."""
+    """Finds the fields that mark a capture's vehicles. Memory grows only with the stations that last."""
 
     def __init__(self, store: CamStore) -> None:
         self._store = store
@@ -138,7 +138,7 @@ class CaptureLeaks:
         return count
 
     def _common_to_all(self) -> bool:
-        """For a value that every CAM has: whether several vehicles send it, as behind one gateway."""
+        """Whether several vehicles send a value that every CAM has, as they do behind one gateway."""
         if self._several_send is None:
             steps = self._store.cams - 1
             self._several_send = steps > 0 and self._interleaved_cams() / steps >= _INTERLEAVED_SHARE

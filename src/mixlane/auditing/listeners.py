@@ -52,7 +52,7 @@ class Coverage:
         return KDTree(self.places)
 
     def reception(self, positions: Floats, first_row: int) -> Reception:
-        """For messages sent at ``positions``. The same ``first_row`` always loses the same messages."""
+        """Decide which messages at ``positions`` are heard. One ``first_row`` always loses the same ones."""
         in_range: Bools = np.ones(len(positions), np.bool_)
         if self.places is not None:
             in_range &= np.isfinite(positions).all(axis=1)
@@ -62,7 +62,7 @@ class Coverage:
         return Reception(in_range, in_range & arrives)
 
     def smaller(self) -> list["Coverage"]:
-        """With only the first 1, 2, 4, ... listeners: up to four counts, spread evenly over the powers."""
+        """List up to four coverages by only the first 1, 2, 4, ... listeners, evenly over the powers."""
         if self.places is None or len(self.places) < 2:
             return []
         highest = (len(self.places) - 1).bit_length() - 1
@@ -93,7 +93,7 @@ class Coverage:
         }
 
     def description(self) -> str:
-        """As in "an eavesdropper who ..."."""
+        """Describe the limits, in words that complete "an eavesdropper who ..."."""
         limits = []
         if self.places is not None:
             listeners = "1 listener" if self.count == 1 else f"{self.count:,} listeners"
@@ -136,7 +136,7 @@ class Listening:
 
 
 def checked_listening(listeners: "Listeners | None", range_m: float, loss: float) -> Listening | None:
-    """From the public arguments. None stands for the eavesdropper who hears everything."""
+    """Check the public arguments for a weaker eavesdropper. Return None for one who hears everything."""
     range_m = number(argument("range"), range_m, _SHORTEST_RANGE_M, _LONGEST_RANGE_M)
     loss = number(argument("loss"), loss, 0.0, 1.0)
     if listeners is None:

@@ -49,7 +49,7 @@ def _cells_in_reach(centre: int, keys: Ints) -> Ints:
 
 
 def greedy_places(positions: Iterable[Floats], count: int, range_m: float) -> Floats:
-    """A row of x and y per listener, in the order of placing. There are fewer if they hear everything.
+    """Place up to ``count`` listeners, and return their x and y in order. It stops once all is heard.
 
     ``positions`` come in batches. Listeners stand at the centres of grid cells that hold traffic.
     """

@@ -46,7 +46,7 @@ def _numbers(text: str | None) -> list[float] | None:
 
 
 def _schemes(names: list[str], values: dict[str, Any]) -> list[Scheme]:
-    """A scheme from a file is addressed by the name of its class."""
+    """Make the named schemes with their values from --set, where one from a file goes by its class name."""
     own: dict[str, dict[str, Any]] = {name.rpartition(":")[2]: {} for name in names}
     for key, value in values.items():
         scheme, _, parameter = key.rpartition(".")

@@ -6,7 +6,7 @@ from typer.core import TyperGroup
 
 
 def _hide_type_names(command: Any, context: Any) -> None:
-    """Typer shows a parameter's Python type, such as ``<bool>``, wherever it has no placeholder for a value.
+    """Hide the Python types, such as ``<bool>``, that Typer shows for switches and arguments.
 
     Switches take no value, and an argument's name already stands in the first column. So both show nothing.
     """

@@ -41,7 +41,7 @@ def _exit_code(number: int) -> int:
 
 @contextlib.contextmanager
 def prompt_exit() -> Iterator[None]:
-    """From here to the end of the process, a signal ends it within two seconds and without a traceback."""
+    """Make a signal end the process within two seconds and without a traceback, from now until it exits."""
     received: list[int] = []
 
     def interrupt(number: int) -> None:
@@ -66,7 +66,7 @@ def prompt_exit() -> Iterator[None]:
 
 
 def stop_on_signal() -> Callable[[], bool]:
-    """From here on a signal only asks the command to finish. Returns the test of whether one has come."""
+    """Make a signal only ask the command to finish, and return a function that says whether one has come."""
     received: list[int] = []
     _ending_by_request.set()
     _handle(received.append)

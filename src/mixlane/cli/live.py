@@ -37,7 +37,7 @@ def _address(flag: str, text: str) -> Any:
 
 
 def _until_signal(seconds: float = math.inf) -> Callable[[], bool]:
-    """Returns the test of whether to finish, because of Ctrl-C or its like, or because time is up."""
+    """Return a function that says whether to finish, because of Ctrl-C or its like, or as time is up."""
     signalled, ends = stop_on_signal(), time.monotonic() + seconds
     return lambda: signalled() or time.monotonic() >= ends
 
@@ -92,7 +92,7 @@ def rsu(
 
 
 def _live_counts() -> Callable[[int, int], None]:
-    """Once a second: one line that is rewritten on a terminal, and in a log a new line if there is news."""
+    """Return a function that shows counts once a second: in place on a terminal, and in a log if changed."""
     shown, before = time.monotonic(), (0, 0)
 
     def show(cams: int, others: int) -> None:
@@ -198,7 +198,7 @@ def vehicle(
 
 
 def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], None]) -> "Feed":
-    """A file is checked before the slow warm-up, and a stream is opened after it, to start when fresh."""
+    """Open the vehicle's states, and warm up: after checking a file, but before opening a stream."""
     from mixlane.io.options import checked_origin
     from mixlane.live.feeds import Lines, RecordedTrip
     from mixlane.traffic.geo import Georeference

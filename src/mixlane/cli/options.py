@@ -67,7 +67,7 @@ Loss = Annotated[float, option("--loss", "SHARE", "Trackers lose this share of m
 
 
 def count_or_file(text: str | None) -> int | str | None:
-    """From --listeners. A file whose name is a whole number can be given as ./8."""
+    """Read --listeners as a count or a file's name. A file named like a whole number can be given as ./8."""
     if text is None:
         return None
     try:
@@ -82,7 +82,7 @@ def count_or_file(text: str | None) -> int | str | None:
 
 
 def parameter_values(texts: list[str] | None) -> dict[str, Any]:
-    """From --set. What reads as JSON, such as 5, true or [1, 2], is taken so. The rest is text."""
+    """Read the values of --set: as JSON where they are, such as 5, true or [1, 2], and else as text."""
     values: dict[str, Any] = {}
     for text in texts or ():
         name, equals, value = (part.strip() for part in text.partition("="))

@@ -51,7 +51,7 @@ def _cores() -> int:
 
 @contextlib.contextmanager
 def attackers_compiled_meanwhile() -> Iterator[None]:
-    """If the block has to compile, a second process helps. That process ends with the block."""
+    """Compile the attackers in a second process, if the block has to compile. It ends with the block."""
     logger = logging.getLogger("mixlane.compile")
     with contextlib.ExitStack() as cleanup:
         if _cores() > 1:

@@ -82,7 +82,7 @@ def width() -> int:
 
 
 def paragraph(text: str) -> None:
-    """Prose, wrapped to the terminal. Paths and commands go through :func:`say`, to stay whole."""
+    """Print prose, wrapped to the terminal. Paths and commands go through :func:`say`, to stay whole."""
     say(textwrap.fill(text, min(width(), _PROSE_WIDTH), break_on_hyphens=False))
 
 
@@ -95,7 +95,7 @@ def print_json(result: dict[str, Any]) -> None:
 
 
 def print_rows(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
-    """Aligned columns: labelled facts, or a table if there is a header."""
+    """Print aligned columns: labelled facts, or a table if there is a header."""
     table = Table(*map(_as_shown, header), box=None, show_header=bool(header), padding=(0, 0, 0, 2))
     for row in rows:
         table.add_row(*map(_as_shown, row))
@@ -141,7 +141,7 @@ def report_compiling() -> None:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """A bar on a terminal. In a log, a line now and then once the work proves long."""
+    """Show progress as a bar on a terminal, and in a log as a line now and then once the work proves long."""
     if not sys.stderr.isatty():
         last = time.monotonic()
 

@@ -83,6 +83,8 @@ def check_log_path(log: Path) -> None:
 
 
 class Account:
+    """Counts a drive's scans, bits and errors, tells the user of changes, and writes the private log."""
+
     def __init__(self, settings: PairSettings, notify: Notify, log: BinaryIO | None) -> None:
         self._settings, self._notify, self._log = settings, notify, log
         self._outcomes: Counter[Outcome] = Counter()
@@ -129,7 +131,7 @@ class Account:
                 self._log = None
 
     def summary(self, spent: float, bad_lines: int, on_board_dropped: int) -> DriveSummary:
-        """The totals. The error ``spent`` and the bits are the pair's, so half of each is this vehicle's."""
+        """Return the totals. The error ``spent`` and the bits are the pair's, so half counts here."""
         messages, bits = self._outcomes.total(), max(self._bits, 0.0)
         return {
             "format_version": FORMAT_VERSION,

@@ -31,7 +31,7 @@ _UNUSED_KEY_USAGES = dict.fromkeys(
 
 
 def make_credentials(out: Path, names: list[str], days: int) -> None:
-    """One folder per vehicle in the new folder ``out``. The authority's key is never stored."""
+    """Write each vehicle's key and certificates into a folder in ``out``. The authority's key is not kept."""
     days = whole_number("--days", days, 1, 3650)
     for name in names:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
@@ -87,7 +87,7 @@ def _certificate(
 
 
 def tls_context(folder: Path, *, listening: bool) -> ssl.SSLContext:
-    """TLS 1.3 that demands a valid certificate of the folder's authority, and trusts no other."""
+    """Set up TLS 1.3 that demands a valid certificate of the folder's authority, and trusts no other."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if listening else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False  # a vehicle has no host name: the authority's signature admits it

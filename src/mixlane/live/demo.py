@@ -20,7 +20,7 @@ ORIGIN = "48.137,11.575"
 
 
 def overtaking(seconds: float) -> pl.DataFrame:
-    """Alice passes Bob in the next lane, from 8 m behind to 8 m ahead."""
+    """Make a trip in which Alice passes Bob in the next lane, from 8 m behind to 8 m ahead."""
     time, gain = np.arange(round(10 * seconds)) / 10, 16 / seconds
     tracks = {"alice": ((20 + gain) * time - 8, 3.5, 20 + gain), "bob": (20 * time, 0.0, 20.0)}
     return pl.concat(

@@ -51,12 +51,12 @@ class State(NamedTuple):
         return math.hypot((self.lat - other.lat) * north, wrapped(self.lon - other.lon) * east)
 
     def squared_error(self, other: "State") -> float:
-        """In m², with velocity counted as the distance of one second."""
+        """The squared distance to another state in m², with velocity counted as one second's travel."""
         return self.gap(other) ** 2 + (self.east - other.east) ** 2 + (self.north - other.north) ** 2
 
 
 def from_grid(state: Floats, geo: Georeference) -> Floats:
-    """Rows of x, y, vx, vy in ``geo``'s frame as rows of State. A place off the earth gives NaN."""
+    """Convert rows of x, y, vx, vy in ``geo``'s frame to rows of State. A place off the earth gives NaN."""
     with np.errstate(all="ignore"):
         lat, lon = geo.to_lat_lon(state[:, 0], state[:, 1])
         velocity = (state[:, 2] + 1j * state[:, 3]) * np.exp(1j * np.radians(geo.north(lat, lon)))

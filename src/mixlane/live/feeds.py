@@ -30,6 +30,8 @@ class Fix(NamedTuple):
 
 
 class Feed(ABC):
+    """A source of one vehicle's true states, by trace time."""
+
     first_time: float
     last_time: float
     bad_lines = 0
@@ -96,13 +98,13 @@ class RecordedTrip(Feed):
 
 
 class Lines(Feed):
-    """States as lines of text. The latest is carried forward to each scan, for at most a second."""
+    """Reads states from lines of text, and carries the latest forward to each scan for at most a second."""
 
     HOLD_S = 1.0
     last_time = math.inf
 
     def __init__(self, descriptor: int, geo: Georeference | None, period: float, notify: Notify) -> None:
-        """Waits for the first state."""
+        """Start reading ``descriptor``, and wait for the first state."""
         self._descriptor, self._geo, self._period, self._notify = descriptor, geo, period, notify
         self._lines: deque[bytes] = deque()
         self._partial, self._closed, self._number = b"", False, 0

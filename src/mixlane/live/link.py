@@ -57,7 +57,7 @@ class Link:
         listening: bool,
         addresses_differ: bool,
     ) -> None:
-        """``addresses_differ`` says that the two vehicles' CAMs travel from or to different addresses."""
+        """Take over a connection. If ``addresses_differ``, IP addresses tell the pair's CAMs apart."""
         connection.setblocking(False)
         self.timing = timing
         self.listening, self.addresses_differ = listening, addresses_differ

@@ -30,7 +30,7 @@ class Negotiator:
     """Makes one vehicle's offers from its budget, whoever its partner is, and settles on a plan with it."""
 
     def __init__(self, settings: PairSettings, scans: int | None) -> None:
-        """``scans`` is the length of the trip, or None for a stream."""
+        """Open the budget for a trip of ``scans`` scans, or for a stream if that is None."""
         self._max_shift, per_scan = settings.max_shift, 2.0 * settings.rms**2
         self._is_stream = scans is None
         self._scans_ahead = round(_HORIZON_S * settings.rate) if scans is None else scans
@@ -76,7 +76,7 @@ class Assignment(NamedTuple):
 
 
 def assign_points(own: State, other: State, plan: PairPlan, draws: Floats, *, listening: bool) -> Assignment:
-    """Who sends which point, and when. Both vehicles compute both points in exactly the same way."""
+    """Draw who sends which point, and when. Both vehicles compute both points in exactly the same way."""
     alice, bob = (own, other) if listening else (other, own)
     bob = bob._replace(lon=alice.lon + wrapped(bob.lon - alice.lon))
     pull, nu = np.array([plan.pull]), np.array([plan.nu])

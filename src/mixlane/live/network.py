@@ -22,7 +22,7 @@ _PRIVATE_PORTS = range(49_152, 65_536)
 
 
 def parse_address(name: str, given: int | str, *, listening: bool = False) -> Address:
-    """``PORT`` on loopback, or ``HOST:PORT``. To listen on port 0 is to take any free one."""
+    """Read ``HOST:PORT``, or ``PORT`` on loopback. To listen on port 0 is to take any free one."""
     flag, text = argument(name), str(given)
     match = re.fullmatch(r"(?:([^:\s]+):)?([0-9]{1,5})", text)
     if not match or not (0 if listening else 1) <= int(match[2]) <= 65_535:

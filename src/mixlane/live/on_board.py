@@ -38,7 +38,7 @@ def _point(state: State) -> Point:
 
 
 def scan_update(time: float, partner: State | None, points: Sequence[State]) -> ScanUpdate:
-    """The points are sorted, so that their order says nothing about the draws."""
+    """Make one scan's update. Its points are sorted, so that their order says nothing about the draws."""
     return ScanUpdate(
         time=time, partner=partner and _point(partner), set_aside=[_point(point) for point in sorted(points)]
     )
@@ -51,7 +51,7 @@ class OnBoardStream:
     """
 
     def __init__(self, connect: Callable[[], int], *, reconnect: bool = False) -> None:
-        """``connect`` returns a file descriptor, and may wait. ``reconnect`` calls it for each new reader."""
+        """Start writing to the descriptor that ``connect`` waits for, anew per reader if ``reconnect``."""
         self._connect, self._reconnect = connect, reconnect
         self._waiting: deque[ScanUpdate | None] = deque(maxlen=_BACKLOG)
         self._news = threading.Event()
@@ -92,7 +92,7 @@ class OnBoardStream:
 
 
 def check_stream_path(path: Path) -> None:
-    """The updates hold true positions. So they go only to a new file, or to the user's own private pipe."""
+    """Refuse any path but a new file or the user's own private pipe, since updates hold true positions."""
     if path.is_fifo():
         status = path.stat()
         if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IRWXG | stat.S_IRWXO):
@@ -106,7 +106,7 @@ def check_stream_path(path: Path) -> None:
 
 
 def open_stream(path: Path) -> OnBoardStream:
-    """A stream into a new owner-only file, or into a named pipe whose readers may come and go."""
+    """Open a stream into a new owner-only file, or into a named pipe whose readers may come and go."""
     check_stream_path(path)
     if not path.is_fifo():
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)

@@ -130,7 +130,7 @@ class Pairing(threading.Thread):
         clock: ReplayClock,
         route: str,
     ) -> None:
-        """``place`` is a bound socket to listen on, or an address to connect to. ``route`` is the radio's."""
+        """Prepare to listen on, or connect to, ``place``. ``route`` is that of the vehicle's radio."""
         super().__init__(daemon=True)
         self._place, self._context, self._settings, self._clock = place, context, settings, clock
         self._route, self._over = route, threading.Event()

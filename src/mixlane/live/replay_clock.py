@@ -20,8 +20,10 @@ class StartOffer(NamedTuple):
 
 
 class ReplayClock:
+    """Settles the shift from a trip's own times to the present, alone or with the partner."""
+
     def __init__(self, first_time: float, last_time: float, rate: float) -> None:
-        """A stream has no last time. If its times are the present ones, it is live and is not shifted."""
+        """Take the trip's span, which is endless for a stream. A stream of present times is not shifted."""
         self._first, self._rate = first_time, rate
         # A file can be joined part-way. A stream cannot: its states might never catch up.
         self._latest_start = first_time if last_time == math.inf else last_time

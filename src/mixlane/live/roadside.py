@@ -71,6 +71,8 @@ def _records(datagrams: list[_Datagram], here: Address, skipped: Counter[str]) -
 
 
 class RoadsideUnit:
+    """Receives datagrams, counts them, and appends those that hold a CAM to a new pcap file."""
+
     def __init__(self, address: Address, out: Path) -> None:
         self._out = out
         self.cams = self.dropped = 0
@@ -135,7 +137,7 @@ class RoadsideUnit:
             self.cams += len(records)
 
     def _append(self, data: bytes) -> None:
-        """Whole records in one write, so that the file needs no closing."""
+        """Append whole records, or on an error none, so that the file is valid without being closed."""
         size = self._file.tell()
         try:
             while data:

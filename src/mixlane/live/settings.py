@@ -24,6 +24,8 @@ _random = secrets.SystemRandom()
 
 @dataclass(frozen=True)
 class PairSettings:
+    """The settings that both vehicles of a pair must share, checked."""
+
     rms: float
     max_shift: float
     rate: float

@@ -78,6 +78,8 @@ class Process:
 
 
 class Testbed:
+    """Starts roadside units and vehicles as processes, with credentials for alice and bob."""
+
     def __init__(self, scratch: Path, cleanup: contextlib.ExitStack) -> None:
         self._scratch, self._cleanup = scratch, cleanup
         self.credentials = scratch / "credentials"

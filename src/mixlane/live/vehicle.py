@@ -64,6 +64,8 @@ def warm_up(settings: PairSettings) -> None:
 
 
 class Vehicle:
+    """Runs the scans of a drive: agrees on points with the partner, sends the CAM and records the outcome."""
+
     def __init__(
         self,
         feed: Feed,
@@ -74,7 +76,7 @@ class Vehicle:
         account: Account,
         on_board: OnBoardStream | None = None,
     ) -> None:
-        """``partner`` is a bound socket to listen on, or an address to connect to."""
+        """Prepare a drive. ``partner`` is a bound socket to listen on, or an address to connect to."""
         self._feed, self._settings, self._account, self._on_board = feed, settings, account, on_board
         self._radio, self._deadline = Radio(rsu), Deadline(settings)
         self._clock = ReplayClock(feed.first_time, feed.last_time, settings.rate)

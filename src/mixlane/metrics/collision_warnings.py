@@ -76,7 +76,7 @@ def _by_strip(low: Floats, high: Floats, first: int, stop: int) -> tuple[Ints, I
 
 @kernel
 def collision_warnings(true: Floats, starts: Ints, sent: Floats, message: Ints, group: Ints) -> Warnings:
-    """A vehicle is warned if another, at constant velocities, comes within COLLISION_M in WARNING_S.
+    """Warn a vehicle if another, at constant velocities, comes within COLLISION_M in WARNING_S.
 
     Per row of ``true``, ``message`` is its row of ``sent`` or −1, and ``group`` is the same for partners and
     −1 for a vehicle that has none.

@@ -10,7 +10,7 @@ from mixlane.traffic.table import state_frame
 
 
 def longest_wait_s(message_interval_s: float, rate: float) -> float:
-    """Up to this age of its last message, a vehicle may be waiting to send. It lies between two scans."""
+    """The greatest age of a last message at which its sender may still be waiting. It is between scans."""
     return message_interval_s - 0.5 / rate
 
 

@@ -43,7 +43,7 @@ def squared_gospa(true: Floats, true_starts: Ints, sent: Floats, sent_starts: In
 
 
 class Gospa:
-    """Takes a run batch by batch."""
+    """Sums the GOSPA metric over a run, batch by batch."""
 
     def __init__(self) -> None:
         self._squared, self._states = 0.0, 0
@@ -57,5 +57,5 @@ class Gospa:
             self._squared += squared_gospa(truth.state, truth.starts, heard.state, heard.starts, CUT_OFF_M)
 
     def result(self) -> float:
-        """In metres, as a root mean square per true state, so that it compares with the position error."""
+        """The metric as a root mean square per true state, in metres like the position error."""
         return math.sqrt(self._squared / max(self._states, 1))

@@ -27,7 +27,7 @@ class ColumnTest:
             counts.update(_signs(batch, batch.messages[name]))
 
     def lasting_columns(self) -> list[str]:
-        """Those whose value stays with a vehicle, and mostly tells it from all others in its scan."""
+        """The columns whose value stays with a vehicle, and mostly tells it from all others in its scan."""
         return [
             name
             for name, counts in self._counts.items()

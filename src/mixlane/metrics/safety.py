@@ -100,7 +100,9 @@ class _Outcomes(NamedTuple):
 
 
 class Safety:
-    """Each vehicle knows its own true state and hears the others' messages, if they send any.
+    """Measures the errors of a run's messages, and the collision warnings that they lose or invent.
+
+    Each vehicle knows its own true state and hears the others' messages, if they send any.
 
     A *plain* receiver goes by those messages. A *cooperative* one is a member of the scheme's groups, and
     uses its partners' true states in place of their messages.
@@ -114,7 +116,7 @@ class Safety:
         self._messages = self._accurate = 0
 
     def add(self, batch: GroundTruth, believed: GroundTruth) -> None:
-        """``believed`` is the same batch with the states that a receiver extrapolates between messages."""
+        """Count a batch. ``believed`` is the same with the states extrapolated between messages."""
         truth = batch.truth
         errors = _message_errors(truth.state, batch.sender, batch.heard.state)
         for tally, own in zip(self.errors.values(), errors, strict=True):

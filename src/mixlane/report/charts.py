@@ -41,7 +41,7 @@ def _label(x: float, y: float, text: str, colour: str, *, bold: bool = False) ->
 
 
 def _followed_layout(x_axis: dict[str, Any], lowest: float = 0.0) -> dict[str, Any]:
-    """Ranges and margins are fixed, so that charts.js can work out where each point lies."""
+    """Lay out a chart of trips followed. Ranges and margins are fixed, so charts.js can locate each point."""
     y_axis = {"title": {"text": "Trips followed end to end"}, "range": [lowest - 0.03, 1.03]}
     return {
         "xaxis": _AXIS | x_axis,

@@ -57,7 +57,7 @@ def _price(result: Result) -> str:
 
 
 def _verdict(results: Sequence[Result]) -> str:
-    """The run with the fewest trips followed wins, whichever scheme it belongs to."""
+    """Name the run with the fewest trips followed, whichever scheme it belongs to, and what it costs."""
     ranked = [r for r in by_followed(results) if r["consistent"] and r[FOLLOWED] is not None]
     if not ranked:
         return "There is none, because no run both passed its audit and has a figure for trips followed."
@@ -89,7 +89,7 @@ def _noise_like(chosen: Result, results: Sequence[Result]) -> list[Result]:
 
 
 def _entropy(chosen: Result, results: Sequence[Result]) -> str:
-    """One run's measure scatters, so where it confirms the exact promise, the promise comes first."""
+    """Describe a run's entropy. One measure scatters, so an exact promise that it confirms comes first."""
     if chosen[_BITS] is None:
         return (
             f"The entropy of {run_name(chosen)} is {NOT_MEASURED}: "

@@ -19,12 +19,12 @@ def asset(name: str) -> str:
 
 
 def paragraph(text: str, kind: str = "") -> str:
-    """``kind`` is a class of page.css, such as ``verdict`` or ``quiet``."""
+    """Make a paragraph. ``kind`` is a class of page.css, such as ``verdict`` or ``quiet``."""
     return f'<p class="{kind}">{escape(text)}</p>' if kind else f"<p>{escape(text)}</p>"
 
 
 def section(title: str, *parts: str, folded: bool = False) -> str:
-    """``parts`` are markup. A ``folded`` section opens on a click."""
+    """Put a heading over ``parts``, which are markup. A ``folded`` section opens on a click."""
     heading, body = f"<h2>{escape(title)}</h2>", "\n".join(parts)
     return f"<details><summary>{heading}</summary>{body}</details>" if folded else f"{heading}\n{body}"
 
@@ -36,7 +36,7 @@ def terms(entries: Iterable[tuple[str, str]], kind: str = "meanings") -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], marked: Collection[int] = ()) -> str:
-    """The rows numbered in ``marked`` stand out. In a cell, text after a line break is set small."""
+    """Make a table whose ``marked`` rows stand out. In a cell, text after a line break is set small."""
     stacked = len(header) > _MOST_NARROW_COLUMNS
 
     def cell(title: str, text: str) -> str:

@@ -37,7 +37,7 @@ _LISTENERS = (
 
 
 def page(summary: Comparison, done: Sweep | None = None) -> str:
-    """With ``done``, the private report. Without it, one that holds no true position and no vehicle id."""
+    """Render the report: the private one with ``done``, and else one with no true position or vehicle id."""
     from plotly.offline import get_plotlyjs
 
     results, found = summary["results"], dict(summary["findings"])

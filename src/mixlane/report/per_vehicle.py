@@ -54,7 +54,7 @@ def _packed(values: Any, dtype: str) -> str:
 
 
 def map_data(scene: Scene, results: Sequence[words.Result], first: int) -> dict[str, Any]:
-    """Little-endian arrays in base64. A run's shifts are 16-bit multiples of its ``unit``."""
+    """Pack the map's data as little-endian arrays in base64. Shifts are 16-bit multiples of a ``unit``."""
     shown, vehicle = np.unique(scene.truth.vehicle, return_inverse=True)
     runs = []
     for result, shift in zip(results, scene.shifts, strict=True):

@@ -69,7 +69,7 @@ def betters(result: Result, results: Sequence[Result], cost: Cost) -> list[Resul
 
 
 def is_unbeaten(result: Result, results: Sequence[Result], cost: Cost) -> bool:
-    """A scheme that only equals having no defence is not marked, since it buys nothing."""
+    """Whether a run passed its audit and nothing beats it. Merely equalling no defence does not count."""
     own = point(result, cost)
     if not result["changes_nothing"] and any(r["changes_nothing"] and point(r, cost) == own for r in results):
         return False
@@ -77,7 +77,7 @@ def is_unbeaten(result: Result, results: Sequence[Result], cost: Cost) -> bool:
 
 
 def by_followed(results: Sequence[Result]) -> list[Result]:
-    """Fewest trips followed first, and among equals the cheapest. Runs with no figure come last."""
+    """Sort runs by trips followed, fewest first, and then by cost. Runs with no figure come last."""
     cost = costs(results)[0]
 
     def rank(result: Result) -> tuple[float, ...]:

@@ -15,7 +15,7 @@ GENERATIONS = ("fixed", "etsi")
 
 @dataclass(frozen=True)
 class Broadcast:
-    """The fields are arguments of ``obfuscate`` and ``compare``."""
+    """When messages are sent and whether they carry sizes, as ``obfuscate`` and ``compare`` were asked."""
 
     generation: str = "fixed"
     publish_size: bool = False
@@ -46,7 +46,7 @@ class Broadcast:
             raise InputError(f"{refusals[0]} Leave that out, or choose a scheme that sends true states.")
 
     def check_any(self, schemes: Sequence[BuiltInScheme]) -> None:
-        """For a comparison, in which a scheme goes without what it refuses. Not all of them may."""
+        """Refuse a habit that none of a comparison's schemes can have. Single schemes may go without it."""
         for habit in (Broadcast(generation=self.generation), Broadcast(publish_size=self.publish_size)):
             if all(habit.refusals(scheme) for scheme in schemes):
                 habit.check(schemes[0])
@@ -58,7 +58,7 @@ class Broadcast:
         )
 
     def exceptions(self, schemes: Mapping[str, BuiltInScheme]) -> list[str]:
-        """For the reader of a comparison: which of these schemes, by their labels, went without a habit."""
+        """Write notes for a comparison that name, by their labels, the schemes that went without a habit."""
         fixed = [label for label, one in schemes.items() if self.triggered and one.why_fixed_generation]
         unsized = [label for label, one in schemes.items() if self.publish_size and one.why_no_sizes]
         notes = []

@@ -78,7 +78,7 @@ def _six_bytes(pseudonyms: pl.Series) -> Ints:
 
 
 class PcapWriter:
-    """Messages as CAMs. Identifiers are fresh for each message, or follow the pseudonym if there is one."""
+    """Writes messages as CAMs. Identifiers are fresh for each message, or follow its pseudonym."""
 
     def __init__(self, file: BinaryIO, geo: Georeference, randomness: Randomness) -> None:
         from mixlane.io.writers import cams as messages_pcap
@@ -88,7 +88,7 @@ class PcapWriter:
         file.write(messages_pcap.FILE_HEADER)
 
     def encode(self, rows: pl.DataFrame, first_row: int) -> tuple[bytes, int]:
-        """``first_row`` is the number of messages before these."""
+        """Return the frames, and how many values were clamped. ``first_row`` counts the earlier messages."""
         state = rows.select(name for name in STATE_COLUMNS if name in rows).to_numpy()
         sizes = {
             name: rows[name].cast(pl.Float64).to_numpy()
@@ -114,6 +114,8 @@ class PcapWriter:
 
 
 class FolderWriter:
+    """Writes a run's tables and summary into an empty folder."""
+
     def __init__(self, folder: Path, format: str, geo: Georeference | None, randomness: Randomness) -> None:
         self._folder, self._format, self._geo, self._randomness = folder, format, geo, randomness
         self._notes: list[str] = []
@@ -137,7 +139,7 @@ class FolderWriter:
             self._notes.append(f"{writer.clamped:,} speeds or accelerations were clamped to a CAM's range.")
 
     def write_tables(self, batches: Iterable[Batch], names: Iterable[str], pool: OrderedPool) -> None:
-        """Batches are encoded on ``pool``, and each file is written by a thread of its own."""
+        """Write the named tables. Batches are encoded on ``pool``, and each file has a thread of its own."""
         with ExitStack() as stack:
             writers = {name: stack.enter_context(self._open(name)) for name in names}
             scribes = stack.enter_context(thread_pool(len(writers)))
@@ -158,7 +160,7 @@ class FolderWriter:
                 job.result()
 
     def write_summary(self, summary: RunSummary, vehicles: pl.DataFrame) -> RunSummary:
-        """The summary is private too: realised errors depend on the secret draws."""
+        """Write and return the summary, in private since realised errors depend on the secret draws."""
         summary = summary.copy()
         summary.update({"format": self._format, "notes": summary["notes"] + self._notes})
         write_private(self._folder / "private" / "vehicles.csv", tables.spreadsheet_csv(vehicles))

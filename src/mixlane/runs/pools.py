@@ -21,7 +21,7 @@ _WORKER_TIMEOUT_S = 60
 
 @dataclass(frozen=True)
 class OrderedPool:
-    """Keeps a few items in flight, so that memory stays bounded however long the input is."""
+    """Maps a function over items in order, with only a few in flight, so that memory stays bounded."""
 
     submit: Callable[..., Any]
     in_flight: int
@@ -65,7 +65,7 @@ def _await_worker(client: Any, progress: Progress) -> None:
 
 @contextmanager
 def cluster_pool(scheduler: str | None, workers: int | None, progress: Progress) -> Iterator[OrderedPool]:
-    """A running cluster, or a new one on loopback. Dask repeats the chunks of a worker that dies."""
+    """Join a Dask cluster, or start one on loopback. Dask repeats the chunks of a worker that dies."""
     if scheduler is not None and workers is not None:
         raise InputError(
             f"{argument('workers')} starts a local cluster and {argument('scheduler')} joins one. "

@@ -53,7 +53,7 @@ class Run:
     def __init__(
         self, summary: RunSummary, source: Path | dict[str, pl.DataFrame], inputs: Sequence[object] = ()
     ) -> None:
-        """``source`` is the run's folder or its tables. :meth:`save` never replaces one of the ``inputs``."""
+        """Wrap a run's folder or its tables. :meth:`save` never replaces one of the ``inputs``."""
         self.summary = summary
         self._source, self._inputs = source, inputs
 

@@ -68,10 +68,10 @@ def _add_messages(
 
 
 class VehicleTotals:
-    """Rows are added one by one in order, so the sums do not depend on the size of chunks."""
+    """Sums messages, bits and errors per vehicle, row by row so that the size of chunks has no effect."""
 
     def __init__(self, trace: Trace, scheme: BuiltInScheme, given: Settings) -> None:
-        """``given`` are the shared arguments as passed, whether or not the scheme takes them."""
+        """Start at zero. ``given`` are the shared arguments as passed, even if the scheme lacks some."""
         self._trace, self._scheme, self._given = trace, scheme, given
         self._settings = Settings(**given.changed() | scheme.settings.changed())
         self._table = np.zeros((len(trace.names), len(_Sums._fields)))
@@ -89,7 +89,7 @@ class VehicleTotals:
             self._sums.expected_error[:] = self._sums.error
 
     def add_dropped(self, states: Floats) -> None:
-        """Per vehicle, true states that are in no chunk."""
+        """Count, per vehicle, the true states that are in no chunk."""
         self._sums.states[:] += states
 
     def _why_no_cover(self) -> pl.Expr:
@@ -116,7 +116,7 @@ class VehicleTotals:
         return table.with_columns(bits_per_message=pl.lit(None, pl.Float64)) if self._is_custom else table
 
     def summary(self, facts: dict[str, Any]) -> RunSummary:
-        """``facts`` are the scheme's own entries."""
+        """Make the run's summary from the totals and ``facts``, which are the scheme's own entries."""
         scheme, settings = self._scheme, self._settings
         read: Mapping[str, Any] = self._trace.traffic.summary
         vehicles = self.vehicles()

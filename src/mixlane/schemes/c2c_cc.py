@@ -23,7 +23,7 @@ _TOLERANCE_M = 1e-3
 
 @kernel
 def _decide(rows: Rows, records: Records, distances: Floats, second_wait: Floats) -> Ints:
-    """``distances`` has the range for the first, second, third and every later change."""
+    """Choose each row's action. ``distances`` has a range for the first, second, third and later changes."""
     actions = np.full(len(rows.time), KEEP)
     for row in range(len(rows.time)):
         own, time = records[rows.vehicle[row]], rows.time[row]

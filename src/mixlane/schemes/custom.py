@@ -24,6 +24,8 @@ _PASSED_ON = ("rms", "max_shift", "period")
 
 @dataclass(frozen=True, kw_only=True)
 class CustomScheme(BuiltInScheme):
+    """Wraps a user's own scheme, so that it answers what mixlane asks of a built-in one."""
+
     scheme: Scheme
 
     def __post_init__(self) -> None:
@@ -62,7 +64,7 @@ class CustomScheme(BuiltInScheme):
 
 
 def resolved(scheme: Scheme | str) -> BuiltInScheme:
-    """From whatever a user may pass as a scheme."""
+    """Turn a name or a scheme into a built-in scheme, wrapping a user's own. Refuse anything else."""
     if isinstance(scheme, str):
         scheme = Scheme.named(scheme)
     if isinstance(scheme, type) and issubclass(scheme, Scheme):

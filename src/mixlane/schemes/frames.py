@@ -22,7 +22,7 @@ _NEEDED = ("time", "vehicle", *STATE_COLUMNS[:4])
 
 
 def secure_generator(randomness: Randomness, purpose: str) -> np.random.Generator:
-    """NumPy's own generators can be run backwards from their output, which a scheme may publish."""
+    """Make a ChaCha20 generator. NumPy's own can be run backwards from output that a scheme may publish."""
     from randomgen import ChaCha
 
     key = int.from_bytes(randomness.bytes(purpose, 0, 1, 32).tobytes(), "little")
@@ -30,20 +30,20 @@ def secure_generator(randomness: Randomness, purpose: str) -> np.random.Generato
 
 
 def states_frame(trace: Trace, scans: Scans) -> pl.DataFrame:
-    """What :meth:`mixlane.Scheme.send` is given."""
+    """Turn scans into the table that :meth:`mixlane.Scheme.send` is given."""
     vehicle = trace.names.gather(scans.vehicle).alias("vehicle")
     return state_frame(scans.row_time, scans.state, None).insert_column(1, vehicle)
 
 
 def messages_frame(trace: Trace, scans: Scans, sent: Sent) -> pl.DataFrame:
-    """What :meth:`mixlane.Scheme.send` returns."""
+    """Turn what was sent into the table that :meth:`mixlane.Scheme.send` returns."""
     vehicle = trace.names.gather(scans.vehicle[sent.sender]).alias("vehicle")
     states = state_frame(scans.row_time[sent.sender], sent.state, None)
     return states.insert_column(1, vehicle).with_columns(**sent.public)
 
 
 def trace_of(states: pl.DataFrame) -> Trace:
-    """The reverse of :func:`states_frame`, with no cleaning or resampling."""
+    """Turn a table of states back into a trace, with no cleaning or resampling."""
     rows = states.with_columns(pl.col("vehicle").cast(pl.String)).sort("time", "vehicle")
     time, vehicle = rows["time"].cast(pl.Float64).to_numpy(), rows["vehicle"].rank("dense").to_numpy() - 1
     scans = Scans.from_rows(time, vehicle, state_array(rows, STATE_COLUMNS))
@@ -52,7 +52,7 @@ def trace_of(states: pl.DataFrame) -> Trace:
 
 
 def checked_messages(name: str, states: pl.DataFrame, messages: Any) -> tuple[pl.DataFrame, pl.Series]:
-    """What ``send`` returned, in the order of ``states``, and each message's row there."""
+    """Check what ``send`` gave, and return it in the order of ``states``, with each message's row there."""
     source = f"{name}.send returned"
     if not isinstance(messages, pl.DataFrame):
         library = "pandas " if type(messages).__module__.startswith("pandas") else ""
@@ -121,7 +121,7 @@ def _matched(source: str, states: pl.DataFrame, messages: pl.DataFrame) -> tuple
 
 
 def _storable(column: pl.Series) -> pl.Series:
-    """In one of the three types that a run's files know."""
+    """Cast a column to one of the three types that a run's files know."""
     if column.dtype == pl.UInt64:
         return column.reinterpret(signed=True)
     if column.dtype.is_integer() or column.dtype == pl.Boolean:
@@ -130,7 +130,7 @@ def _storable(column: pl.Series) -> pl.Series:
 
 
 def plain_values(parameters: dict[str, Any]) -> dict[str, Any]:
-    """As JSON can hold them. Of anything else only the type is kept, since its content may be secret."""
+    """Convert parameters to what JSON can hold. Of anything else, which may be secret, keep only the type."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.generic):

@@ -24,7 +24,7 @@ _NO_NOISE, _SAME_STATE_M = 1e-12, 0.1
 
 
 class Likelihood(ABC):
-    """Takes a run batch by batch."""
+    """Scores a run's messages batch by batch, as the eavesdropper who knows every true state weighs them."""
 
     random_order = True
     """Whether the messages of a scan are meant to arrive in a uniformly random order."""
@@ -46,14 +46,14 @@ class Likelihood(ABC):
 
 
 class NamedSenders(Likelihood):
-    """True states under a pseudonym leave this eavesdropper no doubt."""
+    """Scores every sender as known, since true states under a pseudonym leave this eavesdropper no doubt."""
 
     def score(self, batch: GroundTruth) -> Score:
         return Score.certain(len(batch.sender))
 
 
 class IndependentNoise(Likelihood):
-    """Each message is its sender's state plus the noise that the summary describes, if any."""
+    """Scores each message as its sender's state plus the noise that the summary describes, if any."""
 
     def __init__(self, info: RunInfo) -> None:
         self._tau, self._noise = info.tau_s, info.noise

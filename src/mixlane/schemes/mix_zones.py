@@ -106,7 +106,7 @@ class MixZones(PseudonymRule):
         return _decide(rows, records, zones, zones[:, 2].max(initial=1.0))
 
     def sender(self, work: Work) -> Sender:
-        """The zones are placed in a pass of their own, so that the trace need not fit in memory."""
+        """Place the zones in a pass of their own, so that the trace need not fit in memory, and then send."""
         zones = self._placed((scans.state for scans in work.chunks("Finding crossings")), work.trace.geo)
         placed = replace(self, zones=zones)
         sender = _ZoneSender(placed, placed.parameters, work)

@@ -20,7 +20,7 @@ from mixlane.traffic.table import Scans
 
 @dataclass(frozen=True)
 class _NoiseSender:
-    """Each block of ``axes`` axes of the state gets noise of density ∝ exp(−(length / scale)^power).
+    """Adds to each block of ``axes`` axes of a state noise of density ∝ exp(−(length / scale)^power).
 
     Position noise is conditioned on the shift limit.
     """
@@ -82,7 +82,7 @@ class _NoiseScheme(ArrayScheme):
     tau: float = Settings.tau
 
     def sender(self, work: Work) -> Sender:
-        """With the scale at which the expected error meets the budget."""
+        """Make the sender, with the scale at which the expected error meets the budget."""
         limit = max(self.max_shift - work.rounding, 0.0) * math.sqrt(self.axes / 2)
 
         def at(scale: float) -> _NoiseSender:

@@ -21,7 +21,7 @@ def check_format(format: str) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Each one that is not at its default sets the scheme's attribute of the same name."""
+    """The shared arguments. Each that is not at its default sets the scheme's attribute of that name."""
 
     rms: float | None = None
     target_bits: float | None = None
@@ -56,7 +56,7 @@ class Settings:
             )
 
     def changed(self) -> dict[str, Any]:
-        """Those that are not at their defaults."""
+        """The arguments that are not at their defaults, by name."""
         return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
 
 

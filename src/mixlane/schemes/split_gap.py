@@ -76,4 +76,4 @@ class SplitGap(PseudonymRule):
 
     @classmethod
     def likelihood(cls, info: RunInfo) -> None:
-        """There is none. It treats a recording, whose reader does not know the true states."""
+        """Give no likelihood, since the reader of a recording does not know the true states."""

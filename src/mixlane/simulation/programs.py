@@ -39,7 +39,7 @@ def find(program: str) -> tuple[str, dict[str, str]]:
 
 @contextmanager
 def _started(program: str, options: Sequence[str], folder: Path) -> Iterator[subprocess.Popen[bytes]]:
-    """The program running in ``folder``. It has ended when the block has."""
+    """Run the program in ``folder`` for the length of the block, and end it then."""
     path, environment = find(program)
     with (folder / _LOG).open("wb") as log:
         process = subprocess.Popen(
@@ -101,7 +101,7 @@ def _connect(process: subprocess.Popen[bytes], port: int) -> socket.socket:
 
 @contextmanager
 def controlled_sumo(options: Sequence[str], folder: Path, subject: str) -> Iterator[Connection]:
-    """`sumo`, waiting to be stepped. ``subject`` names the scenario in an error."""
+    """Start `sumo`, and yield the connection that steps it. ``subject`` names the scenario in an error."""
     port = _free_port()
     with _started("sumo", [*options, "--remote-port", str(port)], folder) as process:
         try:

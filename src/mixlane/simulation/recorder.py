@@ -60,7 +60,7 @@ class Counts:
 
 
 class Recorder:
-    """Holds a record for each vehicle that is under way, and reuses it once the vehicle arrives."""
+    """Steps SUMO and turns its vehicles' states into messages. An arrived vehicle's record is reused."""
 
     def __init__(self, sumo: Connection, gnss_error: float, seed: np.random.SeedSequence) -> None:
         self.counts = Counts()

@@ -28,7 +28,7 @@ class Scenario:
 
 
 def _seconds(clock: str) -> float:
-    """SUMO writes a time in seconds, or as [days:]hours:minutes:seconds."""
+    """Read a time as SUMO writes it: in seconds, or as [days:]hours:minutes:seconds."""
     parts = reversed(clock.split(":"))
     return sum(float(part) * unit for part, unit in zip(parts, _CLOCK_UNITS_S, strict=False))
 

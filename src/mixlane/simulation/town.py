@@ -44,7 +44,7 @@ _SPEED_FACTOR = "normc(1,0.1,0.7,1.3)"
 
 
 def _vehicle_types(rng: np.random.Generator) -> Iterator[str]:
-    """Invented models. Within a class, the n-th most common is 1/n as common as the first."""
+    """Invent the vehicle models. Within a class, the n-th most common is 1/n as common as the first."""
     yield '<vTypeDistribution id="fleet">'
     for kind in _FLEET:
         popularity = 1 / np.arange(1, kind.models + 1)

@@ -131,7 +131,7 @@ def lay_out(rng: np.random.Generator) -> Roads:
 
 
 def _has_signals(cell: Cell) -> bool:
-    """Signals stand where two through roads cross, and at every other side road that meets an avenue."""
+    """Whether a junction has signals: where through roads cross, and at every other side road of avenues."""
     if not _inside(cell):
         return False
     crossing = (_NORTH_SOUTH[cell[0]], _EAST_WEST[cell[1]])

@@ -65,7 +65,7 @@ class TraciError(Exception):
 
 
 def decode(states: Iterable[bytes]) -> NDArray[np.void]:
-    """Records with x and y in metres, angle in degrees clockwise from north, and speed in m/s."""
+    """Decode states into x and y in metres, angle in degrees clockwise from north, and speed in m/s."""
     return np.frombuffer(b"".join(states), _STATE)
 
 
@@ -133,7 +133,7 @@ class _Answer:
         return Events(*values)
 
     def states(self, count: int) -> States:
-        """This loop runs once for each message of the trace, so it slices the bytes itself."""
+        """Read ``count`` vehicles' states. It runs for each message of a trace, so it slices directly."""
         data, at, states = self._data, self._at, {}
         read_header, name_offset, size = _LONG_HEADER.unpack_from, _LONG_HEADER.size + 4, _STATE.itemsize
         for _ in range(count):

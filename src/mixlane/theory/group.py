@@ -51,7 +51,7 @@ class Workspace(NamedTuple):
 
 @kernel
 def new_workspace(size: int, width: int) -> Workspace:
-    """Room for groups of up to ``size`` vehicles whose states have ``width`` coordinates."""
+    """Allocate room for groups of up to ``size`` vehicles whose states have ``width`` coordinates."""
     rows, square, subsets = np.zeros((4, size, width)), np.zeros((3, size, size)), np.zeros((2, 1 << size))
     return Workspace(
         states=rows[0],
@@ -69,7 +69,7 @@ def new_workspace(size: int, width: int) -> Workspace:
 
 @inline
 def _shift_and_distance(states: Floats, k: int, points: Floats, j: int, width: int) -> tuple[float, float]:
-    """From vehicle k to point j, both squared: over the position, and over the whole state."""
+    """The squared distances from vehicle k to point j: over the position, and over the whole state."""
     return squared_distance(states, k, points, j, min(2, width)), squared_distance(
         states, k, points, j, width
     )

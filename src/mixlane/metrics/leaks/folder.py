@@ -12,7 +12,7 @@ _MOST_LISTED = 10
 
 
 def check_entries(messages: Path, digests: Mapping[str, str]) -> Findings:
-    """Beside ``messages``, the folder may hold only the files whose SHA-256 ``digests`` gives by name."""
+    """Report each entry beside ``messages`` that is not a file with its SHA-256 in ``digests``."""
     public, found = messages.parent, Findings()
     if public.is_symlink():
         found.mismatches.append("public is a link, and what it points to can change after the audit.")

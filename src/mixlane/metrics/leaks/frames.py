@@ -42,7 +42,7 @@ def state_fields(records: Bytes) -> Ints:
 
 
 class FrameCheck:
-    """Reads the file in step with a run's batches, so its size does not matter."""
+    """Encodes a pcap file's CAMs again and compares the bytes, batch by batch, so that any size will do."""
 
     def __init__(self, path: Path, geo: Georeference, vehicles: int, *, has_pseudonyms: bool) -> None:
         self._path, self._geo, self._has_pseudonyms = path, geo, has_pseudonyms
@@ -80,7 +80,7 @@ class FrameCheck:
         return np.frombuffer(written, np.uint8).reshape(-1, _RECORD_BYTES)
 
     def add(self, batch: GroundTruth) -> Bytes | None:
-        """Returns the batch's records, or None once the file has departed from what mixlane writes."""
+        """Check and return the batch's records, or None once the file differs from what mixlane writes."""
         if self._fault:
             return None
         records = self._read(self._offset, len(batch.sender) * _RECORD_BYTES).reshape(-1, _RECORD_BYTES)
@@ -102,7 +102,7 @@ class FrameCheck:
         return records
 
     def _state_sent(self, batch: GroundTruth, records: Bytes) -> Floats:
-        """The decoded states lack the acceleration. A CAM may hold one only if the true states do."""
+        """The decoded states, with the CAMs' acceleration added if the true states have one."""
         state = batch.heard.state
         if batch.truth.state.shape[1] == state.shape[1]:
             return state

@@ -33,7 +33,7 @@ class _Counts(NamedTuple):
 
 @kernel
 def _count(counts: _Counts, identifiers: Ints, vehicles: Ints, lasting: bool) -> Bools:
-    """Returns which rows were counted. A ``lasting`` identifier counts only when it changes."""
+    """Tally the identifiers' bits, and return which rows counted: if ``lasting``, only those of a change."""
     counted = np.zeros(len(identifiers), np.bool_)
     for row in range(len(identifiers)):
         new, vehicle = identifiers[row], vehicles[row]
@@ -59,7 +59,7 @@ def _margin(trials: Ints | int, tests: int) -> np.ndarray:
 
 
 class IdentifierTest:
-    """Takes one field of a run's messages batch by batch.
+    """Tests whether one field of a run's messages says anything of their senders, batch by batch.
 
     An identifier is meant to be ``bits`` uniformly random bits, drawn anew for each message. A ``lasting``
     one is a pseudonym: it may stay for a while and have any distribution, but must not depend on its vehicle.

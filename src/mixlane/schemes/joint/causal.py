@@ -64,7 +64,7 @@ def learn_profile(trace: Trace, settings: Settings) -> Profile:
 
 
 class CausalSender:
-    """Sends at a price for each scan that its budget keeper can pay, so the budget holds at any end."""
+    """Sends each scan at a price that its budget keeper can pay, so the budget holds wherever it ends."""
 
     sequential = True
 

@@ -76,7 +76,7 @@ class _Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Mechanism:
-    """Every parameter but the price. A run's summary stores these fields by name, for the audit's replay."""
+    """Plans a scan's groups and points at given prices. A summary stores these fields, for the replay."""
 
     group_size: Annotated[int, Within(2, LARGEST_GROUP)]
     phi: Annotated[float, Within(0.0, 1.0)]
@@ -100,7 +100,9 @@ class Mechanism:
         layout: tuple[Any, ...] = (),
         level: Floats | None = None,
     ) -> Plan:
-        """``state`` is in metres throughout: position, velocity·τ and acceleration·τ²/2.
+        """Form the groups, place their points, and compute each row's expected error and entropy.
+
+        ``state`` is in metres throughout: position, velocity·τ and acceleration·τ²/2.
 
         To save time, pass the ``layout`` of an earlier plan that differed only in the price of the draw.
         ``level`` is each row's height, if some vehicles pass above others.
@@ -197,7 +199,7 @@ MECHANISM_VERSION = max(MECHANISMS)
 
 @kernel
 def _copy_rows(target: Floats, source: Floats, wanted: Bools) -> None:
-    """Several times faster than NumPy's ``copyto`` with a mask."""
+    """Copy the ``wanted`` rows, several times faster than NumPy's ``copyto`` does with a mask."""
     for row in range(len(wanted)):
         if wanted[row]:
             for axis in range(target.shape[1]):

@@ -233,7 +233,7 @@ class _PriceSearch:
         return max((r for r in self.tried.values() if self.usage(r) < _MOST_USAGE), key=self._merit)
 
     def _merit(self, result: PriceTrial) -> float:
-        """Higher is better: less error for a target in bits, and more entropy for an error budget."""
+        """Rate a result. Higher is better: less error for a target in bits, and else more entropy."""
         if self._goal.nats is not None:
             return -result.cost
         return result.nats * (1.0 + _USAGE_BONUS * (self.usage(result) >= LEAST_USAGE))

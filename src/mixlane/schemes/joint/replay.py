@@ -127,7 +127,7 @@ class JointLikelihood(Likelihood):
         return score.plus(Score(impossible=wrong.sum()))
 
     def _score_biased(self, plan: Plan, partition: Ints, chosen: Ints, slot: Ints) -> Score:
-        """For φ ≠ ½ the order of arrival is evidence too. Given that order, a swap has probability ν."""
+        """Score pairs at φ ≠ ½, where arrival order is evidence too. Given it, a swap has probability ν."""
         bob = np.flatnonzero(partition != np.arange(len(partition)))
         alice, phi = partition[bob], self._mechanism.phi
         nu, alice_first = plan.nu[alice], slot[alice] < slot[bob]

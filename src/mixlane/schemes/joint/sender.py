@@ -24,7 +24,7 @@ class OutOfReach(InputError):
 
 
 def mechanism_for(settings: Settings, work: Work, *, thorough: bool) -> Mechanism:
-    """``thorough`` solves to full precision, which is slow and gains about 0.01% of the entropy."""
+    """Set up the mechanism. ``thorough`` solves to full precision, which is slow and gains about 0.01%."""
     wanted = settings.rms**2 if settings.rms is not None else settings.target_bits
     # A tiny budget is all spent on rare swaps between distant vehicles, so the horizon must reach them.
     extra_horizon = max(0.0, -math.log(wanted)) if wanted else 0.0
