@@ -18,6 +18,7 @@ from typer.testing import CliRunner
 import mixlane
 from mixlane.cli.app import app
 from mixlane.etsi import cam, geonet
+from mixlane.io.writers.tables import CsvWriter
 from mixlane.metrics.entropy import Eavesdropper
 from mixlane.metrics.leaks.check import LeakCheck
 from mixlane.metrics.leaks.identifiers import IdentifierTest
@@ -263,16 +264,20 @@ def test_a_blank_line_at_the_end_is_a_mismatch(make, tmp_path):
 
 
 @pytest.mark.parametrize("notation", ["3e-07", "0.0000003", "3.0e-7"])
-def test_another_notation_is_accepted_only_if_used_throughout(notation, tmp_path):
+def test_another_notation_is_a_mismatch_that_names_another_version_as_a_cause(notation, tmp_path):
     mixlane.obfuscate(read(standing([(3e-7, 0), (30, 0)], 9)), scheme="none", seed=1, out=tmp_path)
     path = tmp_path / "public/messages.csv"
     honest = path.read_text()
-    path.write_text(honest.replace("3e-7", notation))
-    assert path.read_text() != honest
-    assert findings(tmp_path)[0] == ""
-    assert "another version of Polars" in findings(tmp_path)[1]
-    path.write_text(honest.replace("3e-7", notation, 4))
-    assert "form of a number" in findings(tmp_path)[0]
+    for count in (4, -1):
+        path.write_text(honest.replace("3e-7", notation, count))
+        assert re.search("form of a number.*version of Polars", findings(tmp_path)[0])
+
+
+def test_numbers_keep_the_notation_of_stored_runs():
+    """If a new Polars writes them otherwise, honest stored runs would fail their audit."""
+    stored = ["3e-7", "0.000015", "0.0001", "1000000000000000.0", "1e+16", "-2.5e+21", "-0.0"]
+    text = CsvWriter(None).encode(pl.DataFrame({"x": map(float, stored)}), first_row=1)
+    assert text.decode().split() == stored
 
 
 def test_the_sign_of_zero_is_checked(tmp_path):
