@@ -75,24 +75,27 @@ def test_code_that_was_stored_for_other_types_is_not_used(install):
     assert install(factor=2, offset=10) == (12, False)
 
 
-def test_compiling_is_shown(monkeypatch, capsys, caplog):
-    def double(x):
-        return 2 * x
-
-    double.__module__ = "mixlane.example"
-    compiled = kernel(double)
-    compiled._cache.disable()
+def test_compiling_shows_the_share_done(monkeypatch, capsys, caplog):
+    monkeypatch.setattr("mixlane._numeric.compiled._kernels", [])
+    functions = [lambda x: x, lambda x: 2 * x, lambda x: 3 * x, lambda x: 4 * x]
+    for function in functions:
+        function.__module__ = "mixlane.example"
+    kernels = [kernel(function) for function in functions]
     monkeypatch.setattr(terminal, "_COMPILING_NOTICED_AFTER_S", 0.0)
+    monkeypatch.setattr(terminal, "_PLAIN_PROGRESS_EVERY_S", 0.0)
     monkeypatch.setattr(logging.getLogger("mixlane.compile"), "handlers", [terminal._CompileProgress()])
     with caplog.at_level(logging.DEBUG, "mixlane.compile"):
-        assert compiled(2) == compiled(1) * 2
-    assert capsys.readouterr().err == "Compiling, on first use only: function 1\n"
+        for compiled in kernels[:3]:
+            compiled._cache.disable()
+            assert compiled(2) == compiled(1) * 2
+    lines = capsys.readouterr().err.splitlines()
+    assert lines == [f"Compiling, on first use only: about {share}%" for share in (0, 25, 50)]
 
 
 def test_a_second_process_helps_only_while_a_command_has_to_compile(monkeypatch, caplog):
     started, popen = [], subprocess.Popen
     monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1])
-    monkeypatch.setattr(precompile, "_cores", lambda: 2)
+    monkeypatch.setattr(precompile, "cores", lambda: 2)
     monkeypatch.setattr(precompile, "_START", "import time; time.sleep(600)")
     with caplog.at_level(logging.DEBUG, "mixlane.compile"), precompile.attackers_compiled_meanwhile():
         assert started == []

@@ -19,6 +19,8 @@ Bools = NDArray[np.bool_]
 Bytes = NDArray[np.uint8]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_kernels: list[Any] = []
+"""The kernels of all modules that are loaded."""
 
 
 @functools.cache
@@ -29,12 +31,13 @@ def _warn_uncached() -> None:
 
 
 class _CompileLog(event.Listener):  # type: ignore[misc]
-    """Logs each kernel that is not in the cache as its compilation starts, so that a command can show it."""
+    """Logs each kernel as its compilation starts, with the number of loaded kernels that have no code yet."""
 
     def on_start(self, started: Any) -> None:
         function = started.data["dispatcher"].py_func
         if (function.__module__ or "").startswith("mixlane."):
-            logging.getLogger("mixlane.compile").debug("Compiling %s", function.__name__)
+            left = {"left": sum(not one.signatures for one in _kernels)}
+            logging.getLogger("mixlane.compile").debug("Compiling %s", function.__name__, extra=left)
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -47,6 +50,7 @@ def _compile(function: _Function, **options: Any) -> _Function:
     # No fastmath: results must not depend on the processor that a chunk happens to run on.
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     if is_jitted(compiled):  # it is not under NUMBA_DISABLE_JIT
+        _kernels.append(compiled)
         try:
             compiled._cache = KernelCache(function)  # what `cache=True` does, with a stricter cache
         except RuntimeError:  # neither the install folder nor the user's cache folder is writable

@@ -6,10 +6,7 @@ from typer.core import TyperGroup
 
 
 def _hide_type_names(command: Any, context: Any) -> None:
-    """Hide the Python types, such as ``<bool>``, that Typer shows for switches and arguments.
-
-    Switches take no value, and an argument's name already stands in the first column. So both show nothing.
-    """
+    """Hide the Python types, such as ``<bool>``, that Typer shows for switches and arguments."""
     for parameter in command.get_params(context):
         if parameter.param_type_name == "argument" or parameter.is_flag:
             parameter.display_type_rich = lambda ctx: None

@@ -16,6 +16,8 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from importlib.resources import as_file, files
 
+from mixlane.runs.pools import cores
+
 _SECONDS_OF_TRAFFIC = 5.0
 _START = "import sys; sys.path[:] = sys.argv[1:]; from mixlane.cli.precompile import main; main()"
 
@@ -45,16 +47,12 @@ class _StartOnCompiling(logging.Handler):
             self._cleanup.callback(process.kill)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @contextlib.contextmanager
 def attackers_compiled_meanwhile() -> Iterator[None]:
     """Compile the attackers in a second process, if the block has to compile. It ends with the block."""
     logger = logging.getLogger("mixlane.compile")
     with contextlib.ExitStack() as cleanup:
-        if _cores() > 1:
+        if cores() > 1:
             logger.addHandler(handler := _StartOnCompiling(cleanup))
             cleanup.callback(logger.removeHandler, handler)
         yield

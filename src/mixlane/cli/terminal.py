@@ -9,7 +9,7 @@ import sys
 import textwrap
 import time
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Annotated, Any
 
@@ -108,24 +108,28 @@ def print_rows(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> 
 
 
 class _CompileProgress(logging.Handler):
-    """Counts the kernels that are compiled: in the progress bar if there is one, and else in a few lines."""
+    """Shows the share of kernels compiled: in the progress bar if there is one, and else in a few lines.
+
+    The share is an estimate. It counts the kernels that are loaded, and a command may need fewer or more.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.show_in_bar: Callable[[str], None] | None = None
-        self._count, self._next_line = 0, 0.0
+        self.show_in_bar: Progress | None = None
+        self._started, self._share, self._next_line = 0, 0.0, 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._count += 1
-        text, now = f"Compiling, on first use only: function {self._count}", time.monotonic()
-        if self._count == 1:
+        stage, now = "Compiling, on first use only", time.monotonic()
+        if not self._started:
             self._next_line = now + _COMPILING_NOTICED_AFTER_S
+        self._share = max(self._share, self._started / (self._started + max(getattr(record, "left", 1), 1)))
+        self._started += 1
         if self.show_in_bar:
-            self.show_in_bar(text)
+            self.show_in_bar(stage, self._share, 1.0)
         elif now >= self._next_line:
             self._next_line = now + _PLAIN_PROGRESS_EVERY_S
             with suppress(OSError):
-                notice(text)
+                notice(f"{stage}: about {self._share:.0%}")
 
 
 _compile_progress = _CompileProgress()
@@ -161,8 +165,12 @@ def progress_bar() -> Iterator[Progress]:
     columns = spinner, bars.TextColumn("{task.description}", markup=False), bars.BarColumn()
     with bars.Progress(*columns, bars.TaskProgressColumn(), console=console, transient=True) as bar:
         task = bar.add_task("Starting", total=None)
-        _compile_progress.show_in_bar = lambda text: bar.update(task, description=text)
+
+        def show(stage: str, done: float, total: float) -> None:
+            bar.update(task, description=stage, completed=done, total=total)
+
+        _compile_progress.show_in_bar = show
         try:
-            yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total)
+            yield show
         finally:
             _compile_progress.show_in_bar = None

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from mixlane import __version__
 from mixlane.errors import InputError, argument, whole_number
 from mixlane.progress import Progress
-from mixlane.schemes.sending import Result
 
+Result = TypeVar("Result")
 _CONNECT_TIMEOUT_S = 10
 _WORKER_TIMEOUT_S = 60
 
