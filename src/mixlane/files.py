@@ -237,12 +237,22 @@ def whole_folder(out: Path, force: bool = False, inputs: Iterable[object] = ()) 
         raise cannot_write(out, error) from None
 
 
-def write_whole(out: Path, text: str) -> None:
-    """Create or replace one file in a single step."""
+@contextmanager
+def whole_file(out: Path) -> Iterator[BinaryIO]:
+    """Yield a hidden file to fill, which becomes ``out`` if the block ends without error."""
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         with draft_beside(out) as draft:
-            draft.write_text(text, encoding="utf-8")
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
             draft.replace(out)
     except OSError as error:
         raise cannot_write(out, error) from None
+
+
+def write_whole(out: Path, text: str) -> None:
+    """Create or replace one file in a single step."""
+    with whole_file(out) as file:
+        file.write(text.encode())

@@ -4,12 +4,11 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
 import polars as pl
 
 from mixlane.errors import InputError, argument
-from mixlane.files import cannot_write, draft_beside
+from mixlane.files import whole_file
 from mixlane.io.writers.tables import WRITERS, ParquetWriter, spreadsheet_csv
 
 
@@ -29,35 +28,20 @@ def check_place(out: Path, force: bool) -> None:
 
 
 @contextmanager
-def _writing(file: BinaryIO, format_: str) -> Iterator[Callable[[pl.DataFrame], None]]:
-    if format_ == "csv":
-
-        def write_csv(batch: pl.DataFrame) -> None:
-            text = spreadsheet_csv(batch)
-            file.write((text.partition("\n")[2] if file.tell() else text).encode())  # one header only
-
-        yield write_csv
-        return
-    writer = ParquetWriter(file)
-    try:
-        yield lambda batch: writer.write(batch.to_arrow())
-    finally:
-        writer.finish()  # also on an error, or Arrow would write to the closed file later
+def whole_trace(out: Path, force: bool) -> Iterator[Callable[[pl.DataFrame], object]]:
+    """Yield a function that appends rows to a hidden file, which becomes ``out`` if the block ends well."""
+    with whole_file(Path(os.path.realpath(out)) if out.is_symlink() else out) as file:
+        if _format(out) == "csv":
+            yield lambda batch: file.write(_csv(batch, with_header=not file.tell()))
+        else:
+            writer = ParquetWriter(file)
+            try:
+                yield lambda batch: writer.write(batch.to_arrow())
+            finally:
+                writer.finish()  # also on an error, or Arrow would write to the closed file later
+        check_place(out, force)
 
 
-@contextmanager
-def whole_trace(out: Path, force: bool) -> Iterator[Callable[[pl.DataFrame], None]]:
-    """A function that appends rows to a hidden file, which becomes ``out`` if the block ends well."""
-    target = Path(os.path.realpath(out))
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with draft_beside(target) as draft:
-            with draft.open("xb") as file:
-                with _writing(file, _format(out)) as write:
-                    yield write
-                file.flush()
-                os.fsync(file.fileno())
-            check_place(out, force)
-            draft.replace(target)
-    except OSError as error:
-        raise cannot_write(out, error) from None
+def _csv(batch: pl.DataFrame, *, with_header: bool) -> bytes:
+    text = spreadsheet_csv(batch)
+    return (text if with_header else text.partition("\n")[2]).encode()
