@@ -72,4 +72,4 @@ class Broadcast:
         sender = scheme.sender(work)
         if self.triggered:
             sender = TriggeredSender(sender, work.trace)
-        return SizedSender.make(sender, scheme, work, randomness) if self.publish_size else sender
+        return SizedSender(sender, scheme, work, randomness) if self.publish_size else sender

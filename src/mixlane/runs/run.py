@@ -65,10 +65,6 @@ class Run:
         ----------
         folder : path
             A folder that :func:`mixlane.obfuscate` or :meth:`save` wrote.
-
-        Returns
-        -------
-        Run
         """
         return cls(folders.read_summary(Path(folder)), Path(folder))
 

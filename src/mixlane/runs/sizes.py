@@ -1,6 +1,6 @@
 """Publishing each vehicle's length and width, as real CAMs do."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,51 +48,39 @@ def _drawn_sizes(vehicles: int, randomness: Randomness) -> Floats:
     return classes[chosen, 1:] + _SPREAD_M * ndtri(draws[:, 1:])
 
 
-@dataclass(frozen=True)
 class SizedSender:
-    """Adds the columns ``length`` and ``width`` to a scheme's messages."""
+    """Adds the columns ``length`` and ``width`` to a scheme's messages, in a CAM's steps of 0.1 m."""
 
-    scheme_sender: Sender
-    scheme_columns: tuple[str, ...]
-    sizes: Floats
-    """Per vehicle, in a CAM's steps of 0.1 m."""
-    drawn: int
-    """The number of vehicles whose length or width is made up."""
-
-    @classmethod
-    def make(cls, sender: Sender, scheme: BuiltInScheme, work: Work, randomness: Randomness) -> "SizedSender":
+    def __init__(self, sender: Sender, scheme: BuiltInScheme, work: Work, randomness: Randomness) -> None:
+        self._scheme_sender, self.sequential = sender, sender.sequential
+        self._scheme_columns = scheme.public_columns or ()
         known = _known_sizes(work)
         sizes = np.where(np.isnan(known), _drawn_sizes(len(known), randomness), known)
         steps = np.column_stack([size_steps(name, sizes[:, axis]) for axis, name in enumerate(SIZE_COLUMNS)])
-        drawn = int(np.isnan(known).any(axis=1).sum())
-        return cls(sender, scheme.public_columns or (), steps / SIZE_STEPS_PER_METRE, drawn)
-
-    @property
-    def sequential(self) -> bool:
-        return self.scheme_sender.sequential
+        self._sizes, self._drawn = steps / SIZE_STEPS_PER_METRE, int(np.isnan(known).any(axis=1).sum())
 
     def send(self, scans: Scans, randomness: Randomness) -> Sent:
-        sent = self.scheme_sender.send(scans, randomness)
+        sent = self._scheme_sender.send(scans, randomness)
         if own := [name for name in SIZE_COLUMNS if name in sent.public]:
             raise InputError(
                 f"The scheme publishes a column {own[0]!r} of its own. Leave {argument('publish_size')} out."
             )
-        sizes = self.sizes[scans.vehicle[sent.sender]]
+        sizes = self._sizes[scans.vehicle[sent.sender]]
         return replace(sent, public=sent.public | dict(zip(SIZE_COLUMNS, sizes.T, strict=True)))
 
     def facts(self) -> dict[str, Any]:
-        facts = self.scheme_sender.facts()
-        columns = facts.get("columns", dict.fromkeys(self.scheme_columns, "Int64"))
+        facts = self._scheme_sender.facts()
+        columns = facts.get("columns", dict.fromkeys(self._scheme_columns, "Int64"))
         notes = list(facts.get("notes", ()))
-        if self.drawn:
+        if self._drawn:
             notes.append(
-                f"The input gives no length or width for {self.drawn:,} of {len(self.sizes):,} vehicles, so "
-                "those of a plausible model were drawn at random."
+                f"The input gives no length or width for {self._drawn:,} of {len(self._sizes):,} vehicles, "
+                "so those of a plausible model were drawn at random."
             )
         return facts | {
             "columns": columns | dict.fromkeys(SIZE_COLUMNS, "Float64"),
             "publish_size": True,
-            "sizes_drawn": self.drawn,
+            "sizes_drawn": self._drawn,
             "notes": notes,
         }
 

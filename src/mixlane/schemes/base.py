@@ -76,10 +76,6 @@ class Scheme(ABC):
         **parameters
             The scheme's own parameters.
 
-        Returns
-        -------
-        Scheme
-
         Examples
         --------
         >>> import mixlane

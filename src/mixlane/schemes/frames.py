@@ -154,6 +154,7 @@ class FrameSender:
         self._rng: np.random.Generator | None = None
         self._whole: tuple[pl.DataFrame, pl.Series] | None = None
         self._columns: dict[str, str] | None = None
+        self.notes: list[str] = []
 
     def _call(self, scans: Scans, randomness: Randomness) -> tuple[pl.DataFrame, pl.Series]:
         self._rng = self._rng or secure_generator(randomness, "scheme")
@@ -191,4 +192,5 @@ class FrameSender:
         self._columns = columns
 
     def facts(self) -> dict[str, Any]:
-        return {"parameters": plain_values(self._parameters), "columns": self._columns or {}}
+        parameters = plain_values(self._parameters)
+        return {"parameters": parameters, "columns": self._columns or {}, "notes": list(self.notes)}

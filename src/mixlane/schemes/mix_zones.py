@@ -35,15 +35,6 @@ def _decide(rows: Rows, records: Records, zones: Floats, widest: float) -> Ints:
     return actions
 
 
-class _ZoneSender(FrameSender):
-    """Says so if the traffic did not have the crossings that were asked for."""
-
-    notes: Sequence[str] = ()
-
-    def facts(self) -> dict[str, Any]:
-        return super().facts() | {"notes": list(self.notes)}
-
-
 @dataclass(frozen=True, kw_only=True)
 class MixZones(PseudonymRule):
     """Silent within 150 m of the six busiest crossings, with a new pseudonym on leaving.
@@ -109,10 +100,10 @@ class MixZones(PseudonymRule):
         """Place the zones in a pass of their own, so that the trace need not fit in memory, and then send."""
         zones = self._placed((scans.state for scans in work.chunks("Finding crossings")), work.trace.geo)
         placed = replace(self, zones=zones)
-        sender = _ZoneSender(placed, placed.parameters, work)
+        sender = FrameSender(placed, placed.parameters, work)
         if self.zones is None and len(zones) < self.count:
-            sender.notes = [
+            sender.notes.append(
                 f"The scheme {self.name} placed {len(zones)} of {self.count} zones: the traffic shows no "
                 "more crossings with room for one. Its parameter zones places them elsewhere."
-            ]
+            )
         return sender

@@ -260,14 +260,14 @@ def _keeping_points(prices: Prices, price: float) -> Prices:
     return replace(prices, draw=price)
 
 
-class _Estimate(NamedTuple):
+class _PriceEstimate(NamedTuple):
     price: float
     slope: float
     draw_slope: float
     """``slope`` holds when all three prices move together, and this one when only the draw's does."""
 
 
-def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> _Estimate:
+def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> _PriceEstimate:
     """Search a small sample of scans for the price, and correct that price on a larger sample."""
 
     def sample(rows: int) -> _PriceSearch:
@@ -279,7 +279,7 @@ def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: f
     draw_slope = small.slope(partial(_keeping_points, Prices.uniform(price)), price)
     slope = small.slope(Prices.uniform, price)
     larger = sample(rows) if rows > 2 * _SAMPLE_ROWS else small
-    return _Estimate(larger.newton_step(price, slope), slope, draw_slope)
+    return _PriceEstimate(larger.newton_step(price, slope), slope, draw_slope)
 
 
 def find_prices(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> PriceTrial:

@@ -57,10 +57,8 @@ def stored_mechanism(info: RunInfo) -> tuple[Mechanism, Prices | None]:
     if type(version) is int and version not in MECHANISMS:
         raise InputError(f"The run's mechanism has version {version}, unknown here. Upgrade mixlane.")
     try:
-        tariff = stored["tariff"]
-        return read_record(MECHANISMS[stored["version"]], stored), None if tariff is None else read_record(
-            Prices, tariff
-        )
+        mechanism, tariff = read_record(MECHANISMS[stored["version"]], stored), stored["tariff"]
+        return mechanism, None if tariff is None else read_record(Prices, tariff)
     except (KeyError, TypeError, DamagedEntry):
         raise InputError(
             "The run's summary has no usable `mechanism`. Restore that file, or make the run again."

@@ -30,9 +30,7 @@ class Joint(ArrayScheme):
     profile: Profile | None = None
 
     def sender(self, work: Work) -> Sender:
-        if self.profile is None:
-            return JointSender.make(work, self.settings)
-        return CausalSender(work, self.settings)
+        return (JointSender if self.profile is None else CausalSender)(work, self.settings)
 
     @classmethod
     def likelihood(cls, info: RunInfo) -> Likelihood:

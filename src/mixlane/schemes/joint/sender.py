@@ -1,7 +1,7 @@
 """The joint mechanism at work on a trace that is known in advance, at one price for all of it."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 from mixlane._numeric.elementary import LN2
@@ -77,16 +77,12 @@ def send_jointly(
     )
 
 
-@dataclass(frozen=True)
 class JointSender:
-    mechanism: Mechanism
-    prices: Prices
-    settings: Settings
-    saturated: bool
+    """Finds the prices that meet the budget or the target on the whole trace, and sends at those."""
+
     sequential = False
 
-    @classmethod
-    def make(cls, work: Work, settings: Settings) -> "JointSender":
+    def __init__(self, work: Work, settings: Settings) -> None:
         mechanism = mechanism_for(settings, work, thorough=len(work.trace) <= _SMALL_ROWS)
         bits, rms = settings.target_bits, settings.rms
         goal = Goal(None if rms is None else rms**2, None if bits is None else bits * LN2)
@@ -98,8 +94,8 @@ class JointSender:
                 f"Lower {argument('target_bits')}, "
                 f"or raise {argument('group_size')} or {argument('max_shift')}."
             )
-        saturated = outcome.cost < (LEAST_USAGE - 1e-9) * (goal.cost or 0.0)
-        return cls(mechanism, outcome.prices, settings, saturated)
+        self.saturated = outcome.cost < (LEAST_USAGE - 1e-9) * (goal.cost or 0.0)
+        self.mechanism, self.prices, self.settings = mechanism, outcome.prices, settings
 
     def send(self, scans: Scans, randomness: Randomness) -> Sent:
         return send_jointly(scans, randomness, self.mechanism, self.settings.tau, self.prices.per_scan(scans))
