@@ -5,7 +5,7 @@ import math
 import pytest
 
 from mixlane import Profile
-from mixlane.live.account import Outcome
+from mixlane.live.account import ScanOutcome
 from mixlane.live.deadline import Deadline
 from mixlane.live.link import LinkTiming
 from mixlane.live.settings import PairSettings
@@ -24,7 +24,12 @@ def test_it_starts_from_the_round_trip_and_fits_into_the_scan(round_trip, second
 
 def test_it_grows_at_once_and_shrinks_slowly_but_never_below_what_the_clocks_need():
     wanted, seen = deadline(clock_offset=0.00008), []
-    for outcomes in ([], [Outcome.LATE], [Outcome.MISTIMED], *[[Outcome.MIXED] * n for n in (99, 1, 1000)]):
+    for outcomes in (
+        [],
+        [ScanOutcome.LATE],
+        [ScanOutcome.MISTIMED],
+        *[[ScanOutcome.MIXED] * n for n in (99, 1, 1000)],
+    ):
         for outcome in outcomes:
             wanted.observe(outcome)
         seen.append(wanted.seconds)
@@ -39,6 +44,6 @@ def test_a_quick_and_a_slow_vehicle_use_the_same_deadline():
 
 def test_a_fixed_deadline_never_moves():
     fixed = deadline(7, round_trip=0.03)
-    for outcome in [Outcome.LATE, *[Outcome.MIXED] * 200]:
+    for outcome in [ScanOutcome.LATE, *[ScanOutcome.MIXED] * 200]:
         fixed.observe(outcome)
         assert fixed.agree(0.04) == 0.007

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 from mixlane import InputError, Profile
 from mixlane._numeric.randomness import Randomness
 from mixlane.cli.app import app
-from mixlane.live.account import Account, Outcome, Transmission
+from mixlane.live.account import Account, ScanOutcome, Transmission
 from mixlane.live.credentials import make_credentials
 from mixlane.live.earth import State
 from mixlane.live.feeds import Lines
@@ -78,13 +78,20 @@ def test_no_answer_of_the_partner_breaks_the_budget_or_the_shift_limit(steps, rm
 def test_no_bit_is_counted_when_timing_names_the_sender():
     """A vehicle that keeps only the second slot is the second sender in every punctual scan."""
     account = Account(PairSettings(2, 25, 10, 5, Profile.typical()), [].append, None)
-    for scan, outcome in enumerate([Outcome.MIXED, Outcome.MISTIMED] * 5 + [Outcome.MISTIMED]):
+    for scan, outcome in enumerate([ScanOutcome.MIXED, ScanOutcome.MISTIMED] * 5 + [ScanOutcome.MISTIMED]):
         account.record(
             Scan(scan, scan / 10, 0.005),
             HERE,
             Transmission(outcome, HERE, scan % 2, 0, b"", nu=0.5, bits=1.0),
         )
     assert account.summary(0.0, 0, 0)["entropy_bits"] == 0
+
+
+def test_a_vehicle_with_no_partner_says_that_it_sends_its_true_state():
+    notices = []
+    account = Account(PairSettings(2, 25, 10, 5, Profile.typical()), notices.append, None)
+    account.record(Scan(0, 0.0, 0.005), HERE, Transmission(ScanOutcome.ALONE, HERE, 0, 0, b""))
+    assert notices == ["Sending the true state, for zero bits: no partner."]
 
 
 def test_a_stream_spends_its_budget_evenly():

@@ -34,7 +34,7 @@ def _local_frame(store: CamStore) -> Georeference:
     return Georeference.around(0.0, 0.0)
 
 
-class _Reception:
+class _HeardCams:
     """The CAMs that the eavesdropper hears. A CAM's own position stands for its sender's true one."""
 
     def __init__(self, store: CamStore, listening: Listening | None) -> None:
@@ -57,7 +57,7 @@ class _Reception:
             yield cams.filter(heard).select(columns)
 
 
-def _linked(reception: _Reception, lasting: Floats, leaking: set[str]) -> ChangeLinker:
+def _linked(reception: _HeardCams, lasting: Floats, leaking: set[str]) -> ChangeLinker:
     def cams(*columns: str) -> Iterator[pl.DataFrame]:
         for block in reception.heard(*columns) if len(lasting) else ():
             yield block.filter(np.isin(block["station"].to_numpy(), lasting))
@@ -86,7 +86,7 @@ def audit_capture(
     found = CaptureLeaks(store)
     leaks = found.leaks()
     progress("Linking changes of id", 2, _STAGES)
-    reception = _Reception(store, listening)
+    reception = _HeardCams(store, listening)
     linker = _linked(reception, found.lasting_stations, {leak["field"] for leak in leaks})
     changes, learned = linker.changes(), linker.learned
     notes = []

@@ -216,11 +216,11 @@ def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], N
 
 
 def _print_drive(result: Mapping[str, Any], *, fixed_deadline: bool = False) -> None:
-    from mixlane.live.account import ADDRESS_WARNING, OUT_OF_TIME, Outcome
+    from mixlane.live.account import ADDRESS_WARNING, OUT_OF_TIME, ScanOutcome
 
     errors = "{rms_realised:.2f} m realised, {rms_expected:.2f} m expected, {rms_budget:g} m allowed"
     entropy = "{entropy_bits:,.1f} bits for the pair, {entropy_bits_per_message:.3f} per message"
-    counts = {Outcome[name.upper()].value: count for name, count in result["scans"].items()}
+    counts = {ScanOutcome[name.upper()].value: count for name, count in result["scans"].items()}
     counts |= {
         "not sent": result["unsent"],
         "bad input lines": result["bad_lines"],

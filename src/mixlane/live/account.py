@@ -21,7 +21,7 @@ ADDRESS_WARNING = (
 _NOTICE_EVERY_S = 5.0
 
 
-class Outcome(Enum):
+class ScanOutcome(Enum):
     """How a scan ended. The names, in lower case, are stored."""
 
     MIXED = "mixed with the partner"
@@ -33,21 +33,24 @@ class Outcome(Enum):
     MISTIMED = "a CAM missed its moment, or the partner gave no word"
 
 
-OUT_OF_TIME = (Outcome.LATE, Outcome.ONE_SIDED, Outcome.MISTIMED)
+OUT_OF_TIME = (ScanOutcome.LATE, ScanOutcome.ONE_SIDED, ScanOutcome.MISTIMED)
 
 # One vehicle may miss its moment more often than the other, or only in one slot. The fact that a scan was
 # punctual then hints at who sent first. Let q and q' be the probabilities of a miss under the two ways to
 # share the slots. At least a share 1 − q − q' of the scans would be punctual either way, and those keep their
 # bits. On average, that share is the punctual scans minus the mistimed ones.
-_WEIGHT = {Outcome.MIXED: 1.0, Outcome.MISTIMED: -1.0}
-_CONSEQUENCE = {Outcome.ONE_SIDED: "Counting zero bits", Outcome.MISTIMED: "Deducting this scan's bits"}
+_WEIGHT = {ScanOutcome.MIXED: 1.0, ScanOutcome.MISTIMED: -1.0}
+_CONSEQUENCE = {
+    ScanOutcome.ONE_SIDED: "Counting zero bits",
+    ScanOutcome.MISTIMED: "Deducting this scan's bits",
+}
 
 
 @dataclass
 class Transmission:
     """What a vehicle sends in one scan."""
 
-    outcome: Outcome
+    outcome: ScanOutcome
     point: State
     slot: int
     station: int
@@ -87,7 +90,7 @@ class Account:
 
     def __init__(self, settings: PairSettings, notify: Notify, log: BinaryIO | None) -> None:
         self._settings, self._notify, self._log = settings, notify, log
-        self._outcomes: Counter[Outcome] = Counter()
+        self._outcomes: Counter[ScanOutcome] = Counter()
         self._noticed: dict[str, float] = {}
         self._bits = self._squared_error = self._shift = self._deadline = 0.0
         self._pairings, self._addresses_differ = 0, False
@@ -115,7 +118,7 @@ class Account:
         self._bits += bits
         self._squared_error += true.squared_error(sent.point)
         self._shift, self._deadline = max(self._shift, shift), max(self._deadline, scan.deadline)
-        if sent.outcome is not Outcome.MIXED:
+        if sent.outcome is not ScanOutcome.MIXED:
             what = _CONSEQUENCE.get(sent.outcome, "Sending the true state, for zero bits")
             self.notice(f"{what}: {sent.outcome.value}.", scan.time)
         row = f"{scan.time:.3f}", sent.station, sent.outcome.name.lower(), sent.nu, bits, *true, shift
@@ -138,7 +141,7 @@ class Account:
             "messages": messages,
             "unsent": self.unsent,
             "pairings": self._pairings,
-            "scans": {outcome.name.lower(): self._outcomes[outcome] for outcome in Outcome},
+            "scans": {outcome.name.lower(): self._outcomes[outcome] for outcome in ScanOutcome},
             "entropy_bits": bits,
             "entropy_bits_per_message": bits / max(2 * messages, 1),
             "address_marks_sender": self._addresses_differ,

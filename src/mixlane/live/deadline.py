@@ -4,7 +4,7 @@ Each vehicle sends the deadline that it wants along with its offer, and the long
 both use the same deadline in every scan that they mix, and it is fixed before the draw names the senders.
 """
 
-from mixlane.live.account import OUT_OF_TIME, Outcome
+from mixlane.live.account import OUT_OF_TIME, ScanOutcome
 from mixlane.live.link import LinkTiming
 from mixlane.live.settings import TOLERANCE, PairSettings
 
@@ -37,11 +37,11 @@ class Deadline:
             return self.seconds
         return max(self.seconds, partners) if 0.0 < partners <= self._longest else None
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: ScanOutcome) -> None:
         """Learn from how a scan ended. Which of the two vehicles was late plays no part."""
         if outcome in OUT_OF_TIME:
             self._set(_GROWTH * self.seconds)
-        elif outcome is Outcome.MIXED:
+        elif outcome is ScanOutcome.MIXED:
             self._punctual_scans += 1
             if self._punctual_scans >= _SCANS_BEFORE_HALVING:
                 self._set(self.seconds / 2)

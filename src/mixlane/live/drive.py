@@ -12,7 +12,7 @@ import pickle
 import socket
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from mixlane.errors import InputError, number
@@ -106,10 +106,8 @@ def drive(
         partner = stack.enter_context(open_partner(listen, connect))
         log_file = None if log is None else stack.enter_context(private_file(Path(log)))
         reading, writing = os.pipe()
-        updates, child_end = (
-            stack.enter_context(os.fdopen(reading, "rb")),
-            stack.enter_context(os.fdopen(writing, "wb")),
-        )
+        updates = stack.enter_context(os.fdopen(reading, "rb"))
+        child_end = stack.enter_context(os.fdopen(writing, "wb"))
         setup = Setup(
             feed=feed,
             settings=settings,
@@ -134,28 +132,21 @@ def drive(
         with contextlib.suppress(BrokenPipeError):
             pickle.dump(setup, process.stdin)
             process.stdin.flush()
-        consumer = _Consumer(on_board)
-        for line in updates:
-            consumer.receive(line)
+        _hand_over(updates, on_board)
         printed = process.stdout.read()
         if process.wait() != 0:
             raise RuntimeError(f"The vehicle's process ended with code {process.returncode}. See stderr.")
     return json.loads(printed)
 
 
-class _Consumer:
-    """Hands each update to the user's callback, and survives its errors."""
-
-    def __init__(self, callback: Callable[[ScanUpdate], object] | None) -> None:
-        self._callback, self._failed = callback, False
-
-    def receive(self, line: bytes) -> None:
-        if self._callback is None:
-            return
-        update = json.loads(line)
+def _hand_over(lines: Iterable[bytes], on_board: Callable[[ScanUpdate], object] | None) -> None:
+    """Read every update, and give it to the user's callback, whose errors do not stop the drive."""
+    failed = False
+    for update in map(json.loads, lines):
         try:
-            self._callback(update)
+            if on_board is not None:
+                on_board(update)
         except Exception:
-            if not self._failed:
+            if not failed:
                 logging.getLogger("mixlane").exception("`on_board` failed. Its further errors are not shown.")
-            self._failed = True
+            failed = True

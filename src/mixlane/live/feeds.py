@@ -24,7 +24,7 @@ _NOTICES = 5
 _METRIC, _GEOGRAPHIC = ("time", "x", "y", "vx", "vy"), ("time", "lat", "lon", "speed", "heading")
 
 
-class Fix(NamedTuple):
+class _TimedState(NamedTuple):
     time: float
     state: State
 
@@ -111,8 +111,8 @@ class Lines(Feed):
         self._roles: tuple[str, ...] = _METRIC
         self._columns: list[int] | None = None
         self._width = len(_METRIC)
-        self._latest: Fix | None = None
-        self._next: Fix | None = None
+        self._latest: _TimedState | None = None
+        self._next: _TimedState | None = None
         while self._next is None:
             if self._drained or self.bad_lines >= _LINES_AT_ONCE:
                 raise InputError(f"stdin holds no usable state. Give lines of {','.join(self._roles)}.")
@@ -185,7 +185,7 @@ class Lines(Feed):
         elif self._latest and time <= self._latest.time:
             self._skip("its time does not advance")
         else:
-            self._next = Fix(time, state)
+            self._next = _TimedState(time, state)
         return None
 
     def _choose_columns(self, cells: list[str]) -> list[int]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixlane.io.writers.cams import NOISE_BYTES, packets
-from mixlane.live.account import Account, DriveSummary, Outcome, Transmission
+from mixlane.live.account import Account, DriveSummary, ScanOutcome, Transmission
 from mixlane.live.deadline import Deadline
 from mixlane.live.earth import State
 from mixlane.live.feeds import Feed
@@ -42,7 +42,7 @@ class _Exchange:
     """The pair's two points, once they are agreed."""
 
 
-def _transmission(outcome: Outcome, point: State, slot: int, scan_time: float) -> Transmission:
+def _transmission(outcome: ScanOutcome, point: State, slot: int, scan_time: float) -> Transmission:
     noise = secrets.token_bytes(NOISE_BYTES)
     microseconds = np.array([round(scan_time * 1e6)])
     packet = packets(microseconds, np.array([point]), 0.0, np.frombuffer(noise, np.uint8)[None])
@@ -58,7 +58,7 @@ def warm_up(settings: PairSettings) -> None:
         plan = negotiator.offer(here, there)
         negotiator.charge(here, there, plan)
         points = assign_points(here, there, plan, np.full((1, 2), 0.5), listening=True)
-        _transmission(Outcome.MIXED, points.own, points.slot, 0.0).bits = plan.bits
+        _transmission(ScanOutcome.MIXED, points.own, points.slot, 0.0).bits = plan.bits
     gc.collect()
     gc.freeze()
 
@@ -152,7 +152,7 @@ class Vehicle:
             self._account.notice(f"Cannot send to the roadside unit ({error.strerror}).", exchange.scan.time)
             self._end_scan(exchange, SendStatus.MISSED)
             return
-        if sent.outcome is Outcome.MIXED:
+        if sent.outcome is ScanOutcome.MIXED:
             sent.outcome = self._end_scan(exchange, SendStatus.ON_TIME if punctual else SendStatus.MISSED)
         else:
             self._end_scan(exchange, SendStatus.FELL_BACK)
@@ -164,49 +164,49 @@ class Vehicle:
 
         Falling back to the true state must never depend on a secret draw, or it would reveal that draw.
         """
-        outcome = Outcome.ALONE
+        outcome = ScanOutcome.ALONE
         if link := self._link:
             agreed = self._negotiate(link, exchange, own)
-            if isinstance(agreed, Outcome):
-                outcome = Outcome.ALONE if link.broken else agreed
+            if isinstance(agreed, ScanOutcome):
+                outcome = ScanOutcome.ALONE if link.broken else agreed
             else:
                 (other, plan), scan = agreed, exchange.scan
                 # Charged even if this vehicle now falls back, since the partner may still send its point.
                 self._negotiator.charge(own, other, plan)
                 points = assign_points(own, other, plan, link.draws(scan.index), listening=link.listening)
                 exchange.points = points.own, points.partners
-                sent = _transmission(Outcome.MIXED, points.own, points.slot, scan.time)
+                sent = _transmission(ScanOutcome.MIXED, points.own, points.slot, scan.time)
                 sent.nu, sent.bits = plan.nu, plan.bits
                 if time.time() <= scan.ready_by:
                     return sent
-                outcome = Outcome.LATE
+                outcome = ScanOutcome.LATE
         return _transmission(outcome, own, secrets.randbelow(2), exchange.scan.time)
 
-    def _negotiate(self, link: Link, exchange: _Exchange, own: State) -> tuple[State, PairPlan] | Outcome:
+    def _negotiate(self, link: Link, exchange: _Exchange, own: State) -> tuple[State, PairPlan] | ScanOutcome:
         """Exchange states and offers. Returns the partner's state and the plan, or why they do not mix."""
         scan = exchange.scan
         if time.time() > scan.exchange_ends:
-            return Outcome.LATE
+            return ScanOutcome.LATE
         link.send(MessageKind.STATE, scan.index, *own)
         if not (values := link.receive(MessageKind.STATE, scan.index, scan.exchange_ends)):
-            return Outcome.LATE
+            return ScanOutcome.LATE
         if not (other := State(*values)).possible:
-            return Outcome.ABSURD
+            return ScanOutcome.ABSURD
         exchange.partner = other
         offer = self._negotiator.offer(own, other)
         link.send(MessageKind.PLAN, scan.index, *offer, scan.deadline)
         if not (values := link.receive(MessageKind.PLAN, scan.index, scan.exchange_ends)):
             self._negotiator.charge(own, other, offer)  # the partner has the offer, and may act on it
-            return Outcome.LATE
+            return ScanOutcome.LATE
         pull, nu, partners_deadline, _ = values
         plan = self._negotiator.agree(own, other, offer, PairPlan(pull, nu))
         deadline = self._deadline.agree(partners_deadline)
         if plan is None or deadline is None:
-            return Outcome.ABSURD
+            return ScanOutcome.ABSURD
         exchange.scan = replace(scan, deadline=deadline)
-        return (other, plan) if plan.nu else Outcome.APART
+        return (other, plan) if plan.nu else ScanOutcome.APART
 
-    def _end_scan(self, exchange: _Exchange, own: SendStatus) -> Outcome:
+    def _end_scan(self, exchange: _Exchange, own: SendStatus) -> ScanOutcome:
         """Tell the partner and the applications about the scan, and return how an agreed scan ended.
 
         Both are told only after both slots. So the timing shows no order, and their work delays no CAM.
@@ -214,7 +214,7 @@ class Vehicle:
         scan = exchange.scan
         if not self._link:
             self._tell_applications(exchange)
-            return Outcome.ALONE
+            return ScanOutcome.ALONE
         sleep_until(scan.slots_end)
         self._link.send(MessageKind.DONE, scan.index, own)
         self._tell_applications(exchange)
@@ -222,8 +222,8 @@ class Vehicle:
         values = self._link.receive(MessageKind.DONE, scan.index, until)
         partners = values[0] if values else SendStatus.MISSED
         if partners == SendStatus.FELL_BACK:
-            return Outcome.ONE_SIDED
-        return Outcome.MIXED if own == partners == SendStatus.ON_TIME else Outcome.MISTIMED
+            return ScanOutcome.ONE_SIDED
+        return ScanOutcome.MIXED if own == partners == SendStatus.ON_TIME else ScanOutcome.MISTIMED
 
     def _tell_applications(self, exchange: _Exchange) -> None:
         if self._on_board:

@@ -70,7 +70,7 @@ class NoiseLaw(NamedTuple):
     limit: float
 
 
-class _Workspace(NamedTuple):
+class _ClusterArrays(NamedTuple):
     """Arrays for one cluster. The square ones are indexed by vehicle and then by message."""
 
     energy: Floats
@@ -81,9 +81,9 @@ class _Workspace(NamedTuple):
 
 
 @kernel
-def _new_workspace(size: int) -> _Workspace:
+def _new_workspace(size: int) -> _ClusterArrays:
     square, subsets = np.zeros((3, size, size)), np.zeros((2, 1 << size))
-    return _Workspace(square[0], square[1], square[2], subsets[0], subsets[1])
+    return _ClusterArrays(square[0], square[1], square[2], subsets[0], subsets[1])
 
 
 @inline
@@ -100,7 +100,7 @@ def _energy(true: Floats, vehicle: int, sent: Floats, message: int, scale: float
 
 
 @kernel
-def _log_permanent(work: _Workspace, size: int, inverse_temperature: float) -> float:
+def _log_permanent(work: _ClusterArrays, size: int, inverse_temperature: float) -> float:
     for k in range(size):
         for j in range(size):
             work.weights[k, j] = math.exp(-inverse_temperature * work.energy[k, j])
@@ -108,7 +108,9 @@ def _log_permanent(work: _Workspace, size: int, inverse_temperature: float) -> f
 
 
 @kernel
-def _infer(work: _Workspace, true: Floats, sent: Floats, rows: Ints, scale: float, law: NoiseLaw) -> float:
+def _infer(
+    work: _ClusterArrays, true: Floats, sent: Floats, rows: Ints, scale: float, law: NoiseLaw
+) -> float:
     """Fill in the marginals for these vehicles and their messages. Return the surprise at the truth."""
     size, surprise = len(rows), 0.0
     for k in range(size):

@@ -17,7 +17,7 @@ _LEAST_PER_VALUE = 5
 """The χ² test needs about this many samples for each value of a byte."""
 
 
-class _Counts(NamedTuple):
+class _BitTallies(NamedTuple):
     last: Ints
     """Per vehicle, its latest identifier."""
     seen: Bools
@@ -32,7 +32,7 @@ class _Counts(NamedTuple):
 
 
 @kernel
-def _count(counts: _Counts, identifiers: Ints, vehicles: Ints, lasting: bool) -> Bools:
+def _count(counts: _BitTallies, identifiers: Ints, vehicles: Ints, lasting: bool) -> Bools:
     """Tally the identifiers' bits, and return which rows counted: if ``lasting``, only those of a change."""
     counted = np.zeros(len(identifiers), np.bool_)
     for row in range(len(identifiers)):
@@ -68,7 +68,7 @@ class IdentifierTest:
     def __init__(self, name: str, bits: int, vehicles: int, *, lasting: bool) -> None:
         self._name, self._bits, self._lasting = name, bits, lasting
         tallies = min(vehicles, _MOST_TALLIES)
-        self._counts = _Counts(
+        self._counts = _BitTallies(
             last=np.zeros(vehicles, np.int64),
             seen=np.zeros(vehicles, np.bool_),
             drawn=np.zeros(tallies, np.int64),
