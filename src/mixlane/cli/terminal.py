@@ -57,13 +57,13 @@ def tolerate_any_encoding() -> None:
 
 
 def _as_shown(text: object) -> str:
-    """``text`` as stdout will show it, so that a table can measure it."""
+    """Return ``text`` as stdout will show it, so that a table can measure it."""
     encoding = sys.stdout.encoding or "utf-8"
     return printable(text).encode(encoding, _SPELL_OUT).decode(encoding, "replace")
 
 
 def printable(text: object) -> str:
-    """``text`` with control characters spelled out, so that a vehicle id cannot steer the terminal."""
+    """Spell out the control characters in ``text``, so that a vehicle id cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
 
 

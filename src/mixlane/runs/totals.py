@@ -27,7 +27,7 @@ NO_COVER = {
 
 
 class _Sums(NamedTuple):
-    """Per vehicle."""
+    """Running totals, each with one entry per vehicle."""
 
     states: Floats
     waiting: Floats

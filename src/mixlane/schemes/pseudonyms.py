@@ -24,7 +24,7 @@ _SILENT = -1
 
 
 class _Memory(NamedTuple):
-    """Per vehicle. Times are NaN until they are first set."""
+    """Each vehicle's pseudonym and timers. Times are NaN until they are first set."""
 
     pseudonym: Ints
     next_change: Floats

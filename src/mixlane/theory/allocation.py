@@ -65,7 +65,7 @@ def confusion_cap(phi: float) -> float:
 def finite_array(
     name: str, values: ArrayLike, low: float = -LARGEST_COORDINATE, high: float = LARGEST_COORDINATE
 ) -> Floats:
-    """``values`` as a contiguous array of floats within the given range."""
+    """Convert ``values`` to a contiguous array of floats, and refuse any outside the given range."""
     try:
         array = np.require(np.ascontiguousarray(values, np.float64), requirements="W")
     except (TypeError, ValueError) as error:

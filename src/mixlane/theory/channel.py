@@ -38,7 +38,7 @@ class Channel(NamedTuple):
 
 
 def distributions(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
-    """``values`` as probabilities of the given shape that sum to 1 along the last axis."""
+    """Check that ``values`` are probabilities of the given shape that sum to 1 along the last axis."""
     array = finite_array(name, values, 0.0, 1.0 + 1e-9)
     if array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}. Give it the shape {shape}.")

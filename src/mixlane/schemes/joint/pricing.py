@@ -86,7 +86,7 @@ class Prices:
 
 @dataclass(frozen=True)
 class Goal:
-    """At most this distortion per message, or else at least this entropy per message."""
+    """What the prices must achieve per message: at most this distortion, or else at least this entropy."""
 
     cost: float | None
     nats: float | None

@@ -20,7 +20,7 @@ _SMALL_ROWS = 20_000
 
 
 class OutOfReach(InputError):
-    """No error buys the bits that were asked for."""
+    """The error raised when no distortion buys the bits that were asked for."""
 
 
 def mechanism_for(settings: Settings, work: Work, *, thorough: bool) -> Mechanism:
