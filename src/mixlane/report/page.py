@@ -12,7 +12,7 @@ from mixlane.report import charts, ranking, words
 from mixlane.report.findings import VERDICT, subject
 from mixlane.report.markup import asset, document, paragraph, section, table, terms
 from mixlane.report.per_vehicle import cover, map_data
-from mixlane.report.words import Column, Result
+from mixlane.report.words import Result, TableColumn
 from mixlane.results import Comparison
 
 _METRES = re.compile(r"(?<=\d) m$")
@@ -77,7 +77,9 @@ def _traffic(summary: Comparison) -> str:
     return f"{text}. The scheme joint is mixlane's own. A range in brackets is a 95% confidence interval."
 
 
-def _explained_table(columns: Sequence[Column], results: Sequence[Result], marked: Sequence[int] = ()) -> str:
+def _explained_table(
+    columns: Sequence[TableColumn], results: Sequence[Result], marked: Sequence[int] = ()
+) -> str:
     rows = ([_METRES.sub("\N{NO-BREAK SPACE}m", column.cell(run)) for column in columns] for run in results)
     meanings = terms((column.title, column.meaning) for column in columns[1:] if column.meaning)
     return table([column.title for column in columns], rows, marked) + meanings

@@ -72,7 +72,7 @@ def missed_warnings(result: Result, receiver: str = "") -> str:
     return share(result[f"{receiver}warnings_missed_share"]) if result["warnings_due"] != 0 else "none due"
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     title: str
     meaning: str
     cell: Callable[[Result], str]
@@ -91,7 +91,7 @@ def _followed_with_interval(result: Result) -> str:
     return share(result["followed_end_to_end"]) + (f"\n({bounds})" if bounds else "")
 
 
-def _with_members(plain: Column, cooperative: Column) -> Column:
+def _with_members(plain: TableColumn, cooperative: TableColumn) -> TableColumn:
     """The plain receiver's column, with the cooperative receiver's figure added where it differs."""
 
     def cell(result: Result) -> str:
@@ -105,64 +105,68 @@ def _anonymity_set(result: Result) -> str:
     return NOT_MEASURED if result["anonymity_set_size"] is None else f"{result['anonymity_set_size']:.2f}"
 
 
-_SCHEME = Column("Scheme", "With its error budget.", run_name)
-_PROMISED = Column(
+_SCHEME = TableColumn("Scheme", "With its error budget.", run_name)
+_PROMISED = TableColumn(
     "Promised",
     "The bits that an all-knowing eavesdropper lacks about a message's sender, as an exact mean.",
     lambda result: bits(result["entropy_bits_per_message"]) if result["promises_bits"] else "-",
 )
-_MEASURED = Column(
+_MEASURED = TableColumn(
     "Measured", "The bits that it lacked in this run's draws, ± one standard error.", measured_bits
 )
-_MIN_ENTROPY = Column(
+_MIN_ENTROPY = TableColumn(
     "Min-entropy",
     "The bits per message that it lacks if only its one best guess at all senders counts.",
     lambda result: bits(result["min_entropy_bits_per_message"]),
 )
-_ANONYMITY_SET = Column(
+_ANONYMITY_SET = TableColumn(
     "Anonymity set", "The effective number of possible senders of a message.", _anonymity_set
 )
-_GUESSED = Column("Guessed", "Senders that this eavesdropper names correctly.", _share_of("senders_guessed"))
-_FOLLOWED = Column(
+_GUESSED = TableColumn(
+    "Guessed", "Senders that this eavesdropper names correctly.", _share_of("senders_guessed")
+)
+_FOLLOWED = TableColumn(
     "Followed",
     "Trips on whose place the strongest tracker has the same track at their first and last message.",
     _share_of("followed_end_to_end"),
 )
-_TRACEABLE = Column(
+_TRACEABLE = TableColumn(
     "Traceable",
     "Trips whose place one track holds without a break for over 90% of their time.",
     _share_of("traceability_by_place"),
 )
-_RMS = Column("RMS", "The expected error of a message's whole state.", _metres_of("rms_expected"))
-_GOSPA = Column(
+_RMS = TableColumn("RMS", "The expected error of a message's whole state.", _metres_of("rms_expected"))
+_GOSPA = TableColumn(
     "GOSPA",
     "How far the positions sent lie from the true ones, whoever sent which. Silence counts as an error too.",
     _metres_of("gospa_m"),
 )
-_ACCURATE = Column("Within 1.5 m", "Messages that lie this close to their sender.", _share_of("within_1_5_m"))
-_SILENT = Column(
+_ACCURATE = TableColumn(
+    "Within 1.5 m", "Messages that lie this close to their sender.", _share_of("within_1_5_m")
+)
+_SILENT = TableColumn(
     "Silent", "The share of time in which a scheme keeps a vehicle from sending.", _share_of("silent_share")
 )
 _PLAIN_RECEIVER = (
-    Column(
+    TableColumn(
         "Missed",
         "Collision warnings that were due and not given, to a receiver that has only the messages.",
         missed_warnings,
     ),
-    Column(
+    TableColumn(
         "False",
         "Moments at which a vehicle in no danger got a collision warning from the messages.",
         _share_of("warnings_false_share"),
     ),
 )
 _COOPERATIVE_RECEIVER = (
-    Column(
+    TableColumn(
         "Co-op missed",
         "Missed, for a member of the scheme, which uses its partners' true states and not their messages. "
         "Other vehicles and the roadside unit cannot.",
         lambda result: missed_warnings(result, COOPERATIVE),
     ),
-    Column("Co-op false", "False, for such a member.", _share_of(f"{COOPERATIVE}warnings_false_share")),
+    TableColumn("Co-op false", "False, for such a member.", _share_of(f"{COOPERATIVE}warnings_false_share")),
 )
 
 # The terminal's tables.
@@ -190,27 +194,27 @@ _TRACKER_MEANINGS = {
 }
 
 
-def listener_columns(results: Sequence[Result]) -> list[Column]:
+def listener_columns(results: Sequence[Result]) -> list[TableColumn]:
     """The scheme, and then the trips followed with each number of listeners."""
 
-    def column(count: int) -> Column:
+    def column(count: int) -> TableColumn:
         def cell(result: Result) -> str:
             shares = {
                 row["listeners"]: row["followed_end_to_end"] for row in result.get("by_listeners") or ()
             }
             return share(shares.get(count))
 
-        return Column(counted(count, "listener"), "", cell)
+        return TableColumn(counted(count, "listener"), "", cell)
 
     counts = {row["listeners"] for result in results for row in result.get("by_listeners") or ()}
     return [_SCHEME, *map(column, sorted(counts))]
 
 
-def tracker_columns(results: Sequence[Result]) -> list[Column]:
+def tracker_columns(results: Sequence[Result]) -> list[TableColumn]:
     """The scheme, and then the trips that each tracker followed."""
     keys = dict.fromkeys(key for result in results for key in result if key.startswith("followed_by_"))
     names = {key: key.removeprefix("followed_by_") for key in keys}
     return [
         _SCHEME,
-        *(Column(name, _TRACKER_MEANINGS.get(name, ""), _share_of(key)) for key, name in names.items()),
+        *(TableColumn(name, _TRACKER_MEANINGS.get(name, ""), _share_of(key)) for key, name in names.items()),
     ]
