@@ -12,11 +12,11 @@ from mixlane.attacks.capture_changes import MARKS, ChangeLinker, Stations
 from mixlane.attacks.learned.rehearsal import LEAST_CUTS
 from mixlane.auditing.cam_store import CamStore, sorted_by
 from mixlane.auditing.capture_leaks import IDENTIFIERS, CaptureLeaks, known
-from mixlane.auditing.listener_file import GivenPlaces
 from mixlane.auditing.listeners import Coverage, Listening
 from mixlane.errors import InputError
 from mixlane.progress import Progress, silent
 from mixlane.results import FORMAT_VERSION, CaptureAudit
+from mixlane.schemes.places import PlaceTable
 from mixlane.traffic.geo import Georeference
 
 _LISTED_CHANGES = 1000
@@ -26,7 +26,7 @@ _NOTABLE_SHARE = 0.1
 
 
 def _local_frame(store: CamStore) -> Georeference:
-    """Around a CAM in the midst of the first that have a position."""
+    """Choose a frame in metres, centred on a middle CAM of the first block that has positions."""
     for block in store.blocks("lat", "lon"):
         placed = block.filter(pl.col("lat").abs() <= 90.0, pl.col("lon").abs() <= 180.0)
         if len(placed):
@@ -34,7 +34,7 @@ def _local_frame(store: CamStore) -> Georeference:
     return Georeference.around(0.0, 0.0)
 
 
-class _Reception:
+class _HeardCams:
     """The CAMs that the eavesdropper hears. A CAM's own position stands for its sender's true one."""
 
     def __init__(self, store: CamStore, listening: Listening | None) -> None:
@@ -57,7 +57,7 @@ class _Reception:
             yield cams.filter(heard).select(columns)
 
 
-def _linked(reception: _Reception, lasting: Floats, leaking: set[str]) -> ChangeLinker:
+def _linked(reception: _HeardCams, lasting: Floats, leaking: set[str]) -> ChangeLinker:
     def cams(*columns: str) -> Iterator[pl.DataFrame]:
         for block in reception.heard(*columns) if len(lasting) else ():
             yield block.filter(np.isin(block["station"].to_numpy(), lasting))
@@ -74,11 +74,11 @@ def _linked(reception: _Reception, lasting: Floats, leaking: set[str]) -> Change
 def audit_capture(
     path: str | os.PathLike[str], listening: Listening | None = None, progress: Progress = silent
 ) -> CaptureAudit:
-    """The stations in a pcap or pcapng file, the fields that mark them, and their linkable changes of id.
+    """Find the stations in a capture, the fields that mark them, and the changes of id that can be linked.
 
     No leak means that none of the fields checked marks a vehicle. Positions can still be followed.
     """
-    if listening and isinstance(places := listening.listeners, GivenPlaces) and places.degrees is None:
+    if listening and isinstance(places := listening.listeners, PlaceTable) and places.degrees is None:
         raise InputError(f"{places.source} gives x,y, but a capture has no frame in metres. Give lat,lon.")
     progress("Reading the capture", 0, _STAGES)
     store = CamStore(path)
@@ -86,7 +86,7 @@ def audit_capture(
     found = CaptureLeaks(store)
     leaks = found.leaks()
     progress("Linking changes of id", 2, _STAGES)
-    reception = _Reception(store, listening)
+    reception = _HeardCams(store, listening)
     linker = _linked(reception, found.lasting_stations, {leak["field"] for leak in leaks})
     changes, learned = linker.changes(), linker.learned
     notes = []

@@ -37,7 +37,7 @@ def _address(flag: str, text: str) -> Any:
 
 
 def _until_signal(seconds: float = math.inf) -> Callable[[], bool]:
-    """Returns the test of whether to finish, because of Ctrl-C or its like, or because time is up."""
+    """Return a function that says whether to finish, because of Ctrl-C or its like, or as time is up."""
     signalled, ends = stop_on_signal(), time.monotonic() + seconds
     return lambda: signalled() or time.monotonic() >= ends
 
@@ -92,7 +92,7 @@ def rsu(
 
 
 def _live_counts() -> Callable[[int, int], None]:
-    """Once a second: one line that is rewritten on a terminal, and in a log a new line if there is news."""
+    """Return a function that shows counts once a second: in place on a terminal, and in a log if changed."""
     shown, before = time.monotonic(), (0, 0)
 
     def show(cams: int, others: int) -> None:
@@ -198,14 +198,14 @@ def vehicle(
 
 
 def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], None]) -> "Feed":
-    """A file is checked before the slow warm-up, and a stream is opened after it, to start when fresh."""
+    """Open the vehicle's states, and warm up: after checking a file, but before opening a stream."""
     from mixlane.io.options import checked_origin
-    from mixlane.live.feeds import Lines, Replay
+    from mixlane.live.feeds import Lines, RecordedTrip
     from mixlane.traffic.geo import Georeference
 
     if source.paths != [Path("-")]:
         traffic = Source(source.paths, source.origin, source.options | {"rate": rate}).read()
-        feed = Replay(traffic, name, ", ".join(map(str, source.paths)))
+        feed = RecordedTrip(traffic, name, ", ".join(map(str, source.paths)))
         warm_up()
         return feed
     if unused := [*source.options.keys() - {"rate"}, *["id"] * (name is not None)]:
@@ -216,11 +216,11 @@ def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], N
 
 
 def _print_drive(result: Mapping[str, Any], *, fixed_deadline: bool = False) -> None:
-    from mixlane.live.account import ADDRESS_WARNING, OUT_OF_TIME, Outcome
+    from mixlane.live.account import ADDRESS_WARNING, OUT_OF_TIME, ScanOutcome
 
     errors = "{rms_realised:.2f} m realised, {rms_expected:.2f} m expected, {rms_budget:g} m allowed"
     entropy = "{entropy_bits:,.1f} bits for the pair, {entropy_bits_per_message:.3f} per message"
-    counts = {Outcome[name.upper()].value: count for name, count in result["scans"].items()}
+    counts = {ScanOutcome[name.upper()].value: count for name, count in result["scans"].items()}
     counts |= {
         "not sent": result["unsent"],
         "bad input lines": result["bad_lines"],

@@ -12,14 +12,14 @@ import pickle
 import socket
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from mixlane.errors import InputError, number
 from mixlane.files import private_file
 from mixlane.live.account import DriveSummary, check_log_path
 from mixlane.live.credentials import tls_context
-from mixlane.live.feeds import Replay
+from mixlane.live.feeds import RecordedTrip
 from mixlane.live.network import DEFAULT_RSU_PORT, open_partner, parse_address
 from mixlane.live.on_board import ScanUpdate
 from mixlane.live.settings import PairSettings
@@ -97,7 +97,7 @@ def drive(
         raise InputError("`on_board` cannot be called. Give a function that takes one dictionary.")
     profile = Profile.typical() if profile is None else checked_profile(profile)
     settings = PairSettings(rms, max_shift, traffic.summary["rate_hz"], deadline, profile)
-    feed = Replay(traffic, None if id is None else str(id), "`traffic`")
+    feed = RecordedTrip(traffic, None if id is None else str(id), "`traffic`")
     rsu_address, wait = parse_address("rsu", rsu), number("`wait`", wait)
     tls_context(Path(credentials), listening=connect is None)  # so that bad credentials raise an error here
     if log is not None:
@@ -106,10 +106,8 @@ def drive(
         partner = stack.enter_context(open_partner(listen, connect))
         log_file = None if log is None else stack.enter_context(private_file(Path(log)))
         reading, writing = os.pipe()
-        updates, child_end = (
-            stack.enter_context(os.fdopen(reading, "rb")),
-            stack.enter_context(os.fdopen(writing, "wb")),
-        )
+        updates = stack.enter_context(os.fdopen(reading, "rb"))
+        child_end = stack.enter_context(os.fdopen(writing, "wb"))
         setup = Setup(
             feed=feed,
             settings=settings,
@@ -134,28 +132,21 @@ def drive(
         with contextlib.suppress(BrokenPipeError):
             pickle.dump(setup, process.stdin)
             process.stdin.flush()
-        consumer = _Consumer(on_board)
-        for line in updates:
-            consumer.receive(line)
+        _hand_over(updates, on_board)
         printed = process.stdout.read()
         if process.wait() != 0:
             raise RuntimeError(f"The vehicle's process ended with code {process.returncode}. See stderr.")
     return json.loads(printed)
 
 
-class _Consumer:
-    """Hands each update to the user's callback, and survives its errors."""
-
-    def __init__(self, callback: Callable[[ScanUpdate], object] | None) -> None:
-        self._callback, self._failed = callback, False
-
-    def receive(self, line: bytes) -> None:
-        if self._callback is None:
-            return
-        update = json.loads(line)
+def _hand_over(lines: Iterable[bytes], on_board: Callable[[ScanUpdate], object] | None) -> None:
+    """Read every update, and give it to the user's callback, whose errors do not stop the drive."""
+    failed = False
+    for update in map(json.loads, lines):
         try:
-            self._callback(update)
+            if on_board is not None:
+                on_board(update)
         except Exception:
-            if not self._failed:
+            if not failed:
                 logging.getLogger("mixlane").exception("`on_board` failed. Its further errors are not shown.")
-            self._failed = True
+            failed = True

@@ -24,12 +24,14 @@ _NOTICES = 5
 _METRIC, _GEOGRAPHIC = ("time", "x", "y", "vx", "vy"), ("time", "lat", "lon", "speed", "heading")
 
 
-class Fix(NamedTuple):
+class _TimedState(NamedTuple):
     time: float
     state: State
 
 
 class Feed(ABC):
+    """A source of one vehicle's true states, by trace time."""
+
     first_time: float
     last_time: float
     bad_lines = 0
@@ -47,7 +49,7 @@ class Feed(ABC):
         return None
 
 
-class Replay(Feed):
+class RecordedTrip(Feed):
     """One vehicle of a Traffic that was read at the rate of the scans."""
 
     def __init__(self, traffic: Traffic, vehicle: str | None, name: str) -> None:
@@ -96,21 +98,21 @@ class Replay(Feed):
 
 
 class Lines(Feed):
-    """States as lines of text. The latest is carried forward to each scan, for at most a second."""
+    """Reads states from lines of text, and carries the latest forward to each scan for at most a second."""
 
     HOLD_S = 1.0
     last_time = math.inf
 
     def __init__(self, descriptor: int, geo: Georeference | None, period: float, notify: Notify) -> None:
-        """Waits for the first state."""
+        """Start reading ``descriptor``, and wait for the first state."""
         self._descriptor, self._geo, self._period, self._notify = descriptor, geo, period, notify
         self._lines: deque[bytes] = deque()
         self._partial, self._closed, self._number = b"", False, 0
         self._roles: tuple[str, ...] = _METRIC
         self._columns: list[int] | None = None
         self._width = len(_METRIC)
-        self._latest: Fix | None = None
-        self._next: Fix | None = None
+        self._latest: _TimedState | None = None
+        self._next: _TimedState | None = None
         while self._next is None:
             if self._drained or self.bad_lines >= _LINES_AT_ONCE:
                 raise InputError(f"stdin holds no usable state. Give lines of {','.join(self._roles)}.")
@@ -183,7 +185,7 @@ class Lines(Feed):
         elif self._latest and time <= self._latest.time:
             self._skip("its time does not advance")
         else:
-            self._next = Fix(time, state)
+            self._next = _TimedState(time, state)
         return None
 
     def _choose_columns(self, cells: list[str]) -> list[int]:

@@ -53,7 +53,7 @@ class Run:
     def __init__(
         self, summary: RunSummary, source: Path | dict[str, pl.DataFrame], inputs: Sequence[object] = ()
     ) -> None:
-        """``source`` is the run's folder or its tables. :meth:`save` never replaces one of the ``inputs``."""
+        """Wrap a run's folder or its tables. :meth:`save` never replaces one of the ``inputs``."""
         self.summary = summary
         self._source, self._inputs = source, inputs
 
@@ -65,10 +65,6 @@ class Run:
         ----------
         folder : path
             A folder that :func:`mixlane.obfuscate` or :meth:`save` wrote.
-
-        Returns
-        -------
-        Run
         """
         return cls(folders.read_summary(Path(folder)), Path(folder))
 

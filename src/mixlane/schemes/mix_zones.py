@@ -6,16 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.errors import InputError, number
 from mixlane.schemes.crossings import busiest_crossings
 from mixlane.schemes.frames import FrameSender
+from mixlane.schemes.places import PlaceTable, read_places
 from mixlane.schemes.rules import CHANGE, KEEP, SILENT, PseudonymRule, Records, Rows
 from mixlane.schemes.sending import Sender, Work
 from mixlane.schemes.settings import MOST_METRES
-from mixlane.schemes.zone_file import Zone, ZoneFile
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.neighbours import fill_grid, look_around, new_grid
 
@@ -34,15 +33,6 @@ def _decide(rows: Rows, records: Records, zones: Floats, widest: float) -> Ints:
         actions[row] = SILENT if inside else CHANGE if own.inside else KEEP
         own.inside = inside
     return actions
-
-
-class _ZoneSender(FrameSender):
-    """Says so if the traffic did not have the crossings that were asked for."""
-
-    notes: Sequence[str] = ()
-
-    def facts(self) -> dict[str, Any]:
-        return super().facts() | {"notes": list(self.notes)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,12 +56,12 @@ class MixZones(PseudonymRule):
         super().__post_init__()
         if isinstance(self.zones, str | os.PathLike):
             object.__setattr__(self, "zones", os.fspath(self.zones))
-            ZoneFile(self.zones, self.radius_m)  # refuse a bad file before a long trace is read
+            self._radii(read_places(self.zones, "zone"))  # refuse a bad file before a long trace is read
         elif self.zones is not None:
             object.__setattr__(self, "zones", self._checked(self.zones))
         object.__setattr__(self, "chunked", self.zones is not None)  # finding crossings takes the whole trace
 
-    def _checked(self, zones: Any) -> tuple[Zone, ...]:
+    def _checked(self, zones: Any) -> tuple[tuple[float, float, float], ...]:
         name, lists = f"The parameter zones of {self.name}", (list, tuple, np.ndarray)
         if not (isinstance(zones, lists) and all(isinstance(z, lists) and len(z) in (2, 3) for z in zones)):
             raise InputError(f"{name} is {zones!r}. Give a CSV file, or a list such as [[0,0],[400,80,50]].")
@@ -84,28 +74,36 @@ class MixZones(PseudonymRule):
             for zone in zones
         )
 
+    def _radii(self, table: PlaceTable) -> list[float]:
+        given = {line: row.get("radius") for line, row in table.rows.items()}
+        return [
+            number(f"{line}: radius", cell, 0.0, MOST_METRES, above=True)
+            if cell is not None and str(cell).strip()
+            else self.radius_m
+            for line, cell in given.items()
+        ]
+
     def _placed(self, states: Iterable[Floats], geo: Georeference | None) -> Sequence[Sequence[float]]:
         if isinstance(self.zones, str | os.PathLike):
-            return ZoneFile(self.zones, self.radius_m).zones(geo)
+            table = read_places(self.zones, "zone")
+            return np.column_stack((table.in_frame(geo), self._radii(table))).tolist()
         if self.zones is not None:
             return self.zones
         crossings = busiest_crossings(states, self.count, apart=2.0 * self.radius_m)
         return [(x, y, self.radius_m) for x, y in crossings.tolist()]
 
-    def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
-        rows = self.fleet.rows(states, rng)
+    def decide(self, rows: Rows, records: Records, rng: np.random.Generator) -> Ints:
         zones = np.array(self._placed([rows.state], None), np.float64).reshape(-1, 3)
-        actions = _decide(rows, self.fleet.records, zones, zones[:, 2].max(initial=1.0))
-        return self.fleet.messages(states, rows, actions)
+        return _decide(rows, records, zones, zones[:, 2].max(initial=1.0))
 
     def sender(self, work: Work) -> Sender:
-        """The zones are placed in a pass of their own, so that the trace need not fit in memory."""
+        """Place the zones in a pass of their own, so that the trace need not fit in memory, and then send."""
         zones = self._placed((scans.state for scans in work.chunks("Finding crossings")), work.trace.geo)
         placed = replace(self, zones=zones)
-        sender = _ZoneSender(placed, placed.parameters, work)
+        sender = FrameSender(placed, placed.parameters, work)
         if self.zones is None and len(zones) < self.count:
-            sender.notes = [
+            sender.notes.append(
                 f"The scheme {self.name} placed {len(zones)} of {self.count} zones: the traffic shows no "
                 "more crossings with room for one. Its parameter zones places them elsewhere."
-            ]
+            )
         return sender

@@ -17,7 +17,7 @@ _LEAST_PER_VALUE = 5
 """The χ² test needs about this many samples for each value of a byte."""
 
 
-class _Counts(NamedTuple):
+class _BitTallies(NamedTuple):
     last: Ints
     """Per vehicle, its latest identifier."""
     seen: Bools
@@ -32,8 +32,8 @@ class _Counts(NamedTuple):
 
 
 @kernel
-def _count(counts: _Counts, identifiers: Ints, vehicles: Ints, lasting: bool) -> Bools:
-    """Returns which rows were counted. A ``lasting`` identifier counts only when it changes."""
+def _count(counts: _BitTallies, identifiers: Ints, vehicles: Ints, lasting: bool) -> Bools:
+    """Tally the identifiers' bits, and return which rows counted: if ``lasting``, only those of a change."""
     counted = np.zeros(len(identifiers), np.bool_)
     for row in range(len(identifiers)):
         new, vehicle = identifiers[row], vehicles[row]
@@ -59,7 +59,7 @@ def _margin(trials: Ints | int, tests: int) -> np.ndarray:
 
 
 class IdentifierTest:
-    """Takes one field of a run's messages batch by batch.
+    """Tests whether one field of a run's messages says anything of their senders, batch by batch.
 
     An identifier is meant to be ``bits`` uniformly random bits, drawn anew for each message. A ``lasting``
     one is a pseudonym: it may stay for a while and have any distribution, but must not depend on its vehicle.
@@ -68,7 +68,7 @@ class IdentifierTest:
     def __init__(self, name: str, bits: int, vehicles: int, *, lasting: bool) -> None:
         self._name, self._bits, self._lasting = name, bits, lasting
         tallies = min(vehicles, _MOST_TALLIES)
-        self._counts = _Counts(
+        self._counts = _BitTallies(
             last=np.zeros(vehicles, np.int64),
             seen=np.zeros(vehicles, np.bool_),
             drawn=np.zeros(tallies, np.int64),

@@ -24,7 +24,7 @@ import numpy as np
 from mixlane._numeric.compiled import Floats
 from mixlane._numeric.search import PROHIBITIVE, Found, find_price
 from mixlane.progress import silent
-from mixlane.schemes.joint.mechanism import Layout, Mechanism, ScanPrices
+from mixlane.schemes.joint.mechanism import GroupLayout, Mechanism, ScanPrices
 from mixlane.schemes.records import Within
 from mixlane.schemes.sending import Work, state_weights
 from mixlane.traffic.spool import PointCache
@@ -86,7 +86,7 @@ class Prices:
 
 @dataclass(frozen=True)
 class Goal:
-    """At most this distortion per message, or else at least this entropy per message."""
+    """What the prices must achieve per message: at most this distortion, or else at least this entropy."""
 
     cost: float | None
     nats: float | None
@@ -110,7 +110,7 @@ class PriceTrial:
 
 def _scan_totals(
     mechanism: Mechanism, prices: Prices, tau: float, scans: Scans
-) -> tuple[Floats, Layout | None]:
+) -> tuple[Floats, GroupLayout | None]:
     """Distortion and entropy per scan, and the layout unless the chunk came with it."""
     state = scans.state * state_weights(tau, scans.state.shape[1])
     plan = mechanism.plan(
@@ -233,7 +233,7 @@ class _PriceSearch:
         return max((r for r in self.tried.values() if self.usage(r) < _MOST_USAGE), key=self._merit)
 
     def _merit(self, result: PriceTrial) -> float:
-        """Higher is better: less error for a target in bits, and more entropy for an error budget."""
+        """Rate a result. Higher is better: less error for a target in bits, and else more entropy."""
         if self._goal.nats is not None:
             return -result.cost
         return result.nats * (1.0 + _USAGE_BONUS * (self.usage(result) >= LEAST_USAGE))
@@ -260,14 +260,14 @@ def _keeping_points(prices: Prices, price: float) -> Prices:
     return replace(prices, draw=price)
 
 
-class _Estimate(NamedTuple):
+class _PriceEstimate(NamedTuple):
     price: float
     slope: float
     draw_slope: float
     """``slope`` holds when all three prices move together, and this one when only the draw's does."""
 
 
-def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> _Estimate:
+def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> _PriceEstimate:
     """Search a small sample of scans for the price, and correct that price on a larger sample."""
 
     def sample(rows: int) -> _PriceSearch:
@@ -279,7 +279,7 @@ def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: f
     draw_slope = small.slope(partial(_keeping_points, Prices.uniform(price)), price)
     slope = small.slope(Prices.uniform, price)
     larger = sample(rows) if rows > 2 * _SAMPLE_ROWS else small
-    return _Estimate(larger.newton_step(price, slope), slope, draw_slope)
+    return _PriceEstimate(larger.newton_step(price, slope), slope, draw_slope)
 
 
 def find_prices(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> PriceTrial:
