@@ -44,7 +44,7 @@ def test_odd_extras_change_neither_states_nor_counts(length):
     table = pl.concat([CLEAN, CLEAN[:2]])
     plain, traffic = mixlane.read(table), mixlane.read(table.with_columns(length=length, pseudo=length))
     assert traffic.to_frame().equals(plain.to_frame())
-    assert traffic.summary | {"other_columns": {}} == plain.summary
+    assert traffic.summary | {"other_columns": {}, "unused_columns": []} == plain.summary
 
 
 def test_an_error_in_python_names_the_argument():

@@ -89,8 +89,8 @@ def _source(
             "--columns",
             "ROLE=NAME,...",
             "Which column holds time, vehicle, x, y, lat, lon, vx, vy, speed, heading, ax, ay, "
-            "acceleration, z, class, geometry, week, pseudonym, length or width, as in time=t,vehicle=car. "
-            "An empty name, as in speed=, ignores a column.",
+            "acceleration, z, class, geometry, week, trip, pseudonym, length or width, "
+            "as in time=t,vehicle=car. An empty name, as in speed=, ignores a column.",
         ),
     ] = None,
     units: Annotated[
@@ -125,7 +125,7 @@ def _source(
         _flag(
             "--max-gap",
             "SECONDS",
-            "Never interpolate across a longer gap. By default 1, or a slow sender's usual step.",
+            "Never interpolate across a longer gap. By default 1, or a few steps of sparse input.",
         ),
     ] = None,
     encoding: Annotated[

@@ -1,5 +1,7 @@
 """Several inputs as one set of fixes: one list of vehicles, one frame and one set of columns."""
 
+import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +17,7 @@ from mixlane.io.readers.table import ReadingLog
 from mixlane.io.recording import Recording
 from mixlane.traffic.assembly import Fixes
 from mixlane.traffic.geo import Georeference
+from mixlane.traffic.real_fixes import KEPT_ROW
 from mixlane.traffic.row_counts import RowCounts, nothing_left
 from mixlane.traffic.rows import MICROSECONDS, Rows, count, take
 from mixlane.traffic.sampling import sample_tracks
@@ -118,26 +121,35 @@ def merge(inputs: Sequence[Input], origin: tuple[float, float] | None, crs: Crs 
     own_names, frame, roles = _names(inputs), _frame(inputs, origin, crs), _roles(inputs)
     names = own_names[0] if len(inputs) == 1 else pl.concat(own_names).unique().sort()
     ranks = [names.search_sorted(own).to_numpy().astype(np.float64) for own in own_names]
-    pseudonyms = pl.concat(item.recording.pseudonyms for item in inputs).unique().sort()
-    pseudonym_codes = {
-        id(item): pseudonyms.search_sorted(item.recording.pseudonyms).to_numpy() for item in inputs
+    coded = {
+        role: pl.concat(item.recording.coded[role] for item in inputs).unique().sort()
+        for role in roles & {"pseudonym", "trip"}
     }
+    kept_rows = (sum(map(len, item.recording.kept)) for item in inputs)
+    kept_before = list(itertools.accumulate(kept_rows, initial=0))
 
-    def finish(item: Input, rows: Rows, row_counts: RowCounts) -> Rows:
+    @functools.cache
+    def new_codes(number: int, role: str) -> Ints:
+        return coded[role].search_sorted(inputs[number].recording.coded[role]).to_numpy()
+
+    def finish(number: int, rows: Rows, row_counts: RowCounts) -> Rows:
+        item = inputs[number]
         if frame and item.column_roles.degrees:
             rows = to_frame(rows, frame, row_counts, local=not (crs and frame == crs.geo))
-        if "pseudonym" in rows:
-            rows["pseudonym"] = _recoded(rows["pseudonym"], pseudonym_codes[id(item)])
+        for role in coded.keys() & rows.keys():
+            rows[role] = _recoded(rows[role], new_codes(number, role))
+        if KEPT_ROW in rows:
+            rows[KEPT_ROW] = rows[KEPT_ROW] + kept_before[number]
         return as_fixes(rows, roles)
 
     def blocks(row_counts: RowCounts) -> Iterator[Rows]:
-        for item, rank in zip(inputs, ranks, strict=True):
+        for number, (item, rank) in enumerate(zip(inputs, ranks, strict=True)):
             for rows in item.recording.blocks(rank):
-                yield finish(item, item.column_roles.convert(rows, row_counts), row_counts)
+                yield finish(number, item.column_roles.convert(rows, row_counts), row_counts)
 
     rows, row_counts = sum(len(item.recording) for item in inputs), RowCounts()
     if len(inputs) == 1:
-        sample = finish(inputs[0], inputs[0].sample, row_counts)
+        sample = finish(0, inputs[0].sample, row_counts)
     else:
         ends = np.concatenate([item.column_roles.seconds(np.array(item.recording.span)) for item in inputs])
         span = ends.min() * MICROSECONDS, ends.max() * MICROSECONDS

@@ -30,6 +30,8 @@ class Options:
     y_down: bool = False
     all_road_users: bool = False
     trust_input: bool = False
+    keep: tuple[str, ...] = ()
+    """Further columns to carry along with the fixes."""
 
     def __post_init__(self) -> None:
         if self.heading not in (None, *HEADINGS):

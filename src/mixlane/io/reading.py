@@ -11,10 +11,12 @@ import numpy as np
 import polars as pl
 
 from mixlane.errors import InputError, argument
+from mixlane.io.infer.column_roles import UNIX_TIME
 from mixlane.io.infer.placement import Crs
 from mixlane.io.infer.unit_inference import UnitInference
 from mixlane.io.merging import Input, merge, place_of
 from mixlane.io.options import Options, checked_columns, checked_units
+from mixlane.io.parsing.numbers import typed
 from mixlane.io.parsing.source import open_input, share_read
 from mixlane.io.readers.frames import is_frame, read_frame
 from mixlane.io.readers.recognition import open_tables, with_known_layout
@@ -23,9 +25,12 @@ from mixlane.io.readers.table import ReadingLog, Table
 from mixlane.io.recording import record
 from mixlane.io.summary import describe
 from mixlane.progress import Progress, silent
-from mixlane.traffic.assembly import Cleaning, assemble
+from mixlane.traffic.assembly import Cleaning, Fixes, assemble, table_of_fixes
 from mixlane.traffic.levels import keep_levels_if_stacked
-from mixlane.traffic.scan_clock import choose_scan_clock
+from mixlane.traffic.real_fixes import KEPT_ROW, RealFixes
+from mixlane.traffic.row_counts import RowCounts
+from mixlane.traffic.rows import MICROSECONDS
+from mixlane.traffic.scan_clock import ScanClock, choose_scan_clock, default_max_gap
 from mixlane.traffic.spool import Spool
 from mixlane.traffic.table import Trace, Traffic
 
@@ -120,6 +125,40 @@ class _Reader:
         return Input(path, part, recording, inference.column_roles, inference.converted(), log)
 
 
+def _place_of_all(inputs: Sequence[Input], sources: Sequence[Any]) -> str:
+    return place_of(inputs[0].path) + (f" and {len(sources) - 1} more" if sources[1:] else "")
+
+
+def _read_fixes(sources: Sequence[Any], options: Options, progress: Progress) -> tuple[list[Input], Fixes]:
+    reader, files_read = _Reader(options), 0
+    inputs: list[Input] = []
+
+    def report(share: float) -> None:
+        progress("Reading", files_read + share, len(sources))
+
+    for item in sources:
+        inputs += [one.thinned() if sources[1:] or one.part else one for one in reader.read(item, report)]
+        files_read += 1
+    with _naming(_place_of_all(inputs, sources)):
+        return inputs, merge(inputs, options.origin, reader.crs)
+
+
+def _real_fixes(inputs: Sequence[Input], fixes: Fixes, clock: ScanClock, cleaning: Cleaning) -> RealFixes:
+    table, kept = table_of_fixes(fixes, clock, cleaning, row_counts := RowCounts()), pl.DataFrame()
+    if KEPT_ROW in table:
+        kept = pl.concat((part for item in inputs for part in item.recording.kept), how="vertical_relaxed")
+        kept = pl.DataFrame([typed(cells) for cells in kept[table[KEPT_ROW]]])
+    return RealFixes(
+        table=table.drop(KEPT_ROW, strict=False),
+        kept=kept,
+        names=fixes.names,
+        dated=bool(np.median(fixes.sample["time"]) > UNIX_TIME * MICROSECONDS),
+        zone=next((item.recording.zone for item in inputs if item.recording.zone), None),
+        geo=fixes.geo,
+        left_out=dict(sum((item.log.skipped for item in inputs), row_counts.left_out)),
+    )
+
+
 def read(
     source: "_PathLike | Sequence[_PathLike] | pl.DataFrame | pd.DataFrame | Any",
     *,
@@ -151,7 +190,7 @@ def read(
     columns : mapping, optional
         The column for a role, by name or by number from 1, as in ``{"time": "t"}``. ``None`` leaves a role
         unused. The roles are time, date, vehicle, x, y, lat, lon, vx, vy, speed, heading, ax, ay,
-        acceleration, z, class, geometry, week, pseudonym, length and width.
+        acceleration, z, class, geometry, week, trip, pseudonym, length and width.
     units : mapping, optional
         Units of time, position, speed, acceleration, heading, height or size, as in ``{"speed": "km/h"}``.
     heading : {"compass", "math"}, optional
@@ -163,8 +202,8 @@ def read(
     rate : float, optional
         Scans a second. By default the input's own rate, at most 10.
     max_gap : float, optional
-        The longest time between two fixes to interpolate across, in seconds. By default 1, or the
-        vehicle's own step if it sends that slowly as a rule.
+        The longest time between two fixes to interpolate across, in seconds. By default 1 for dense
+        input, and a few of its usual steps for sparse input.
     encoding : str, optional
         The encoding of text files that are not Unicode.
     network : path, optional
@@ -204,28 +243,25 @@ def read(
         all_road_users,
         trust_input,
     )
-    reader, sources = _Reader(options), _sources(source)
-    inputs: list[Input] = []
-    files_read = 0
-
-    def report(share: float) -> None:
-        progress("Reading", files_read + share, len(sources))
-
+    sources = _sources(source)
     # Damaged input may hold any number, and whatever overflows is left out and counted.
     with np.errstate(all="ignore"):
-        for item in sources:
-            inputs += [one.thinned() if sources[1:] or one.part else one for one in reader.read(item, report)]
-            files_read += 1
-        with _naming(place_of(inputs[0].path) + (f" and {len(sources) - 1} more" if sources[1:] else "")):
-            fixes = merge(inputs, options.origin, reader.crs)
-            clock = choose_scan_clock(options.rate, fixes.sample, fixes.times)
+        inputs, fixes = _read_fixes(sources, options, progress)
+        with _naming(_place_of_all(inputs, sources)):
+            gap = default_max_gap(fixes.sample) if options.max_gap is None else options.max_gap
+            clock = choose_scan_clock(options.rate, gap, fixes.sample, fixes.times)
             details: dict[str, Any] = {}
             coded = any(item.column_roles.has_codes for item in inputs)
-            cleaning = Cleaning(options.max_gap, not options.trust_input, smooth_accelerations=coded)
+            cleaning = Cleaning(gap, max_gap is None, not options.trust_input, smooth_accelerations=coded)
             traffic, row_counts = assemble(fixes, clock, cleaning, details, progress)
-    keep_levels_if_stacked(Trace(traffic))
-    details |= describe(inputs, row_counts, options, Trace(traffic))
-    Trace(traffic).files.extend(
-        Path(item).absolute() for item in (*sources, network) if isinstance(item, str | os.PathLike)
-    )
+    keep_levels_if_stacked(trace := Trace(traffic))
+    details |= describe(inputs, fixes, row_counts, options, gap, trace)
+
+    def real_fixes(keep: Sequence[str]) -> RealFixes:
+        with np.errstate(all="ignore"):
+            again = _read_fixes(sources, replace(options, keep=tuple(keep)), silent) if keep else None
+            return _real_fixes(*(again or (inputs, fixes)), clock, cleaning)
+
+    paths = (item for item in (*sources, network) if isinstance(item, str | os.PathLike))
+    trace.set_source([Path(path).absolute() for path in paths], real_fixes)
     return traffic

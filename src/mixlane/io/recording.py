@@ -1,7 +1,7 @@
 """One input's rows as numbers on disk, still in the units that they came in."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,12 +20,13 @@ from mixlane.io.parsing.cells import HEAD_ROWS, Batch, Cells, is_optional
 from mixlane.io.parsing.ids import Ids, as_text
 from mixlane.io.parsing.numbers import is_empty
 from mixlane.io.readers.table import ReadingLog, Table
+from mixlane.traffic.real_fixes import KEPT_ROW
 from mixlane.traffic.row_counts import nothing_left
 from mixlane.traffic.rows import Rows, Stored, count, take
 from mixlane.traffic.sampling import sample_tracks
 from mixlane.traffic.spool import Spool
 
-_CODED_ROLES = ("vehicle", "pseudonym", "class")
+_CODED_ROLES = ("vehicle", "pseudonym", "trip", "class")
 _ID_SEPARATOR = "\x1f"
 """Joins an id to the cells that tell apart the cars which share it."""
 
@@ -46,9 +47,14 @@ class Recording:
     stored: list[Stored]
     span: tuple[float, float]
     """The first time and the last."""
-    pseudonyms: pl.Series
-    """By stored code."""
+    coded: dict[str, pl.Series]
+    """For the roles ``pseudonym`` and ``trip``, the text of each stored code."""
     in_pixels: bool
+    zone: str | None
+    labels: Sequence[str]
+    """Of all the table's columns."""
+    kept: list[pl.DataFrame]
+    """The cells of the further columns that were asked for. A fix's KEPT_ROW counts through them."""
 
     @property
     def has_ids(self) -> bool:
@@ -193,15 +199,20 @@ def record(
     columns = choose_columns(table, options.columns, log)
     if options.all_road_users:
         columns = {role: column for role, column in columns.items() if role not in ("class", "lane", "edge")}
+    if "trip" in columns and columns.get("vehicle", columns["trip"]).index == columns["trip"].index:
+        del columns["trip"]
+    keep = {f"keep {name}": table.header.require("keep", name, argument("keep")) for name in options.keep}
     reuse = {f"reuse {n}": c for n, c in enumerate(table.header.usual("reuse")) if "vehicle" in columns}
-    wanted = columns | reuse
+    wanted = columns | reuse | keep
     batches = _batches(table, wanted)
     head = _head(batches, log)
     top = {role: pl.concat([b[role] for b in head], how="vertical").head(HEAD_ROWS) for role in wanted}
     cells = Cells(top, wanted, table.header.dialect, options, log)
     head[0] = {role: series.slice(cells.unit_rows) for role, series in head[0].items()}
 
-    ids, pseudonyms, motor_vehicles = Ids(), Ids(), MotorVehicles(columns, log)
+    ids, motor_vehicles = Ids(), MotorVehicles(columns, log)
+    coded = {"pseudonym": Ids(), "trip": Ids()}
+    kept: list[pl.DataFrame] = []
     stored, span, seen = [], (np.inf, -np.inf), 0
     filled = {"lat", "lon", "date", "week", "class", "lat_side", "lon_side"}
     for batch in itertools.chain(head, batches):
@@ -217,8 +228,10 @@ def record(
                     pl.concat_str(pl.lit(as_text(vehicle)), *marks, separator=_ID_SEPARATOR)
                 ).to_series()
             rows["vehicle"] = ids.codes(vehicle)
-        if "pseudonym" in batch:
-            rows["pseudonym"] = pseudonyms.codes(batch["pseudonym"])
+        rows |= {role: codes.codes(batch[role]) for role, codes in coded.items() if role in batch}
+        if keep:
+            rows[KEPT_ROW] = seen + np.arange(float(count(rows)))
+            kept.append(pl.DataFrame(dict(zip(options.keep, (batch[role] for role in keep), strict=True))))
         (rows, batch), seen = _usable(rows, batch, seen, log), seen + count(rows)
         if count(rows) and count(rows := motor_vehicles.of_batch(rows, batch)):
             filled |= {role for role in rows.keys() - filled if not np.isnan(rows[role]).all()}
@@ -246,7 +259,10 @@ def record(
         rank=rank,
         stored=stored,
         span=span,
-        pseudonyms=pseudonyms.by_code(),
+        coded={role: codes.by_code() for role, codes in coded.items()},
+        zone=cells.zone,
+        labels=table.header.labels,
+        kept=kept,
         in_pixels=cells.in_pixels,
     )
     return _with_running_time(recording, spool, log)

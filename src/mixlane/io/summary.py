@@ -6,15 +6,19 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from mixlane.io.infer.column_contents import what_ids_name
 from mixlane.io.infer.column_roles import UNIX_TIME
 from mixlane.io.infer.columns import OTHER_ROLES, QUANTITY_OF, ROLES
 from mixlane.io.infer.placement import middle
 from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE
 from mixlane.io.merging import Input, names_its_vehicles
 from mixlane.io.options import Options
-from mixlane.traffic.assembly import DEFAULT_MAX_GAP
+from mixlane.traffic.assembly import Fixes
 from mixlane.traffic.row_counts import RowCounts
-from mixlane.traffic.rows import count
+from mixlane.traffic.rows import MICROSECONDS, count
+from mixlane.traffic.scan_clock import usual_step
 from mixlane.traffic.table import TOP_SPEED, Trace, state_frame
 from mixlane.traffic.twins import TWINS_M, twin_share
 
@@ -145,20 +149,52 @@ def _time_and_place(trace: Trace) -> dict[str, Any]:
     }
 
 
+def _unused_columns(item: Input) -> list[str]:
+    used = {column.index for column in item.recording.columns.values()}
+    return [label.strip() for index, label in enumerate(item.recording.labels) if index not in used]
+
+
+def _id_names(inputs: Sequence[Input]) -> str:
+    kinds = {
+        what_ids_name(item.recording.columns["vehicle"]) if names_its_vehicles(item, inputs) else "unknown"
+        for item in inputs
+    }
+    return kinds.pop() if len(kinds) == 1 else "unknown"
+
+
+def _velocities(fixes: Fixes, row_counts: RowCounts) -> str:
+    """Say where most velocities come from. With ``speeds``, only their directions come from the positions."""
+    blank = np.isnan(fixes.sample["vx"])
+    no_speed = blank & np.isnan(fixes.sample.get("speed", np.nan))
+    if no_speed.mean() > 0.5 or 2 * row_counts.stuck_speeds > fixes.rows:
+        return "derived"
+    return "speeds" if blank.mean() > 0.5 else "given"
+
+
 def describe(
-    inputs: Sequence[Input], row_counts: RowCounts, options: Options, trace: Trace
+    inputs: Sequence[Input],
+    fixes: Fixes,
+    row_counts: RowCounts,
+    options: Options,
+    max_gap: float,
+    trace: Trace,
 ) -> dict[str, Any]:
     skipped = sum((item.log.skipped for item in inputs), Counter())
-    max_gap = DEFAULT_MAX_GAP if options.max_gap is None else options.max_gap
+    step = usual_step(fixes.sample)
     return {
         "format": ", ".join(sorted({item.recording.format for item in inputs})),
         "columns": _merged([_columns(item) for item in inputs]),
         "other_columns": _merged([_columns(item, OTHER_ROLES) for item in inputs]),
+        "unused_columns": list(dict.fromkeys(label for item in inputs for label in _unused_columns(item))),
         "units": _merged([_units(item) for item in inputs]),
         "heading": _either(
             item.column_roles.heading for item in inputs if "heading" in item.column_roles.roles
         )
         or None,
+        "id_names": _id_names(inputs),
+        "fix_step_s": step and step / MICROSECONDS,
+        "max_gap_s": max_gap,
+        "velocities": _velocities(fixes, row_counts),
         "rows_read": sum(len(item.recording) for item in inputs) + skipped.total(),
         "left_out": dict(sorted((skipped + row_counts.left_out).items())),
         "interpolated": row_counts.interpolated,

@@ -9,8 +9,9 @@ import polars as pl
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.errors import InputError, argument
-from mixlane.progress import Progress
+from mixlane.progress import Progress, silent
 from mixlane.traffic.geo import Georeference
+from mixlane.traffic.real_fixes import CARRIED_COLUMNS, KEPT_ROW
 from mixlane.traffic.resampling import resampled
 from mixlane.traffic.row_counts import CONFLICT, RowCounts, nothing_left
 from mixlane.traffic.rows import MICROSECONDS, Rows, ahead, count, join, take
@@ -45,8 +46,6 @@ from mixlane.traffic.tracks import (
 MAX_GROWTH = 100
 """Messages that resampling may make per row read, beyond the free ones."""
 FREE_MESSAGES = 2_000_000
-DEFAULT_MAX_GAP = 1.0
-"""Seconds: the longest that ETSI allows between two CAMs."""
 _MOST_VEHICLES_PER_PRESENT = 10
 """A counting sort visits every vehicle in every scan, so it is the quicker one only up to this ratio."""
 
@@ -56,8 +55,10 @@ _TIME, _X, _Y, _LEAPT, _STEP, _DRIVEN_AT_ZERO = range(6)
 
 @dataclass(frozen=True)
 class Cleaning:
-    max_gap: float | None
-    """Seconds. None is the default, and a slow sender's usual step."""
+    max_gap: float
+    """The longest step to interpolate across, in seconds."""
+    bridge_usual_steps: bool
+    """Whether a longer step is bridged too, if its sender always takes about as long."""
     mend_stuck_speeds: bool
     smooth_accelerations: bool
     """For senders that report values as unavailable. Their positions are too coarse to derive twice."""
@@ -65,8 +66,7 @@ class Cleaning:
     @property
     def longest_step(self) -> float:
         """The gap in microseconds, with room for rounding."""
-        seconds = DEFAULT_MAX_GAP if self.max_gap is None else min(self.max_gap, 1e10)
-        return float(np.rint(seconds * MICROSECONDS)) + ROUNDING
+        return float(np.rint(min(self.max_gap, 1e10) * MICROSECONDS)) + ROUNDING
 
 
 @dataclass(frozen=True)
@@ -239,30 +239,50 @@ def _reported(blocks: Iterable[Rows], stage: str, total: int, progress: Progress
         yield rows
 
 
-def _tracks(fixes: Fixes, clock: ScanClock, row_counts: RowCounts, progress: Progress) -> Iterator[Rows]:
+def _clean_tracks(
+    fixes: Fixes, clock: ScanClock, cleaning: Cleaning, row_counts: RowCounts, progress: Progress
+) -> Iterator[Rows]:
+    """Sort the fixes by vehicle and time, and take out repeats, spikes and stuck speeds."""
     sorter = Sorter("vehicle", "time")
     for rows in _reported(fixes.blocks(row_counts), "Sorting by vehicle", fixes.rows, progress):
         sorter.add(rows | {"time": clock.snap(rows["time"])})
-    yield from _reported(sorter.blocks(), "Resampling", len(sorter), progress)
+    tracks = without_repeats(_reported(sorter.blocks(), "Resampling", len(sorter), progress), row_counts)
+    if fixes.mostly_smooth:
+        tracks = without_spikes(tracks, row_counts)
+    if cleaning.mend_stuck_speeds:
+        tracks = without_stuck_speeds(tracks, usual_step(fixes.sample) or clock.period, row_counts)
+    yield from tracks
+
+
+def table_of_fixes(fixes: Fixes, clock: ScanClock, cleaning: Cleaning, row_counts: RowCounts) -> pl.DataFrame:
+    """Return the cleaned fixes at their own times, in seconds, with null for each blank."""
+    tracks = _clean_tracks(fixes, clock, cleaning, row_counts, silent)
+    table = pl.concat(pl.DataFrame(rows, nan_to_null=True) for rows in tracks)
+    length = (pl.col("vx") ** 2 + pl.col("vy") ** 2).sqrt()
+    return table.select(
+        pl.col("vehicle").cast(pl.Int32),
+        pl.col("time") / MICROSECONDS,
+        *STATE_COLUMNS[:4],
+        (pl.col("speed").abs().fill_null(length) if "speed" in table else length).alias("speed"),
+        *(name for name in CARRIED_COLUMNS if name in table),
+    ).with_columns(pl.col(f"^(trip|{KEPT_ROW})$").cast(pl.Int64))
 
 
 def _with_resampling(
     fixes: Fixes, clock: ScanClock, cleaning: Cleaning, row_counts: RowCounts, progress: Progress
 ) -> tuple[Iterator[Scans], int, pl.Series]:
     """Sort by vehicle, clean, complete and resample each track, and sort by time."""
-    tracks = without_repeats(_tracks(fixes, clock, row_counts, progress), row_counts)
-    if fixes.mostly_smooth:
-        tracks = without_spikes(tracks, row_counts)
+    tracks = _clean_tracks(fixes, clock, cleaning, row_counts, progress)
     max_gap, step = cleaning.longest_step, usual_step(fixes.sample) or clock.period
-    if cleaning.mend_stuck_speeds:
-        tracks = without_stuck_speeds(tracks, step, row_counts)
-    if cleaning.max_gap is None:
+    if cleaning.bridge_usual_steps:
         tracks = with_usual_steps(tracks, clock, max_gap, row_counts)
     tracks = completed(tracks, max_gap, step, row_counts, smooth=cleaning.smooth_accelerations)
     sorter, seen = Sorter("time", "vehicle"), np.zeros(len(fixes.names), bool)
     for rows in resampled(tracks, clock, max_gap, FREE_MESSAGES + MAX_GROWTH * fixes.rows, row_counts):
         seen[rows["vehicle"].astype(np.intp)] = True
-        sorter.add({name: column for name, column in rows.items() if name != USUAL_STEP})
+        sorter.add(
+            {name: column for name, column in rows.items() if name not in (USUAL_STEP, *CARRIED_COLUMNS)}
+        )
     if 2 * row_counts.left_out[CONFLICT] > fixes.rows:
         raise InputError(
             "most rows share their vehicle and time with a different row, so the ids are reused or the "

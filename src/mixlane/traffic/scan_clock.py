@@ -12,6 +12,11 @@ TOP_RATE = 10.0
 """Scans a second: no vehicle sends CAMs more often."""
 ROUNDING = 2.0
 """Microseconds. Times that differ by no more were meant to be equal."""
+SPARSE_STEP = 1.5 * MICROSECONDS
+"""Input whose usual step is longer is *sparse*. Its limits follow that step, and not ETSI's for CAMs."""
+_DENSE_GAP_S = 1.0
+"""The longest that ETSI allows between two CAMs."""
+_PAUSE_S, _LONGEST_GAP_S = 300.0, 900.0
 
 _Times = Callable[[], Iterable[Floats]]
 
@@ -68,6 +73,20 @@ def usual_step(sample: Rows) -> float | None:
     return _median_step(steps) if len(steps) > 0.05 * len(sample["time"]) else None
 
 
+def default_max_gap(sample: Rows) -> float:
+    """Return the longest step to interpolate across, in seconds.
+
+    For sparse input it allows for one lost fix, and for the longer steps that such senders take at a stop.
+    """
+    usual = usual_step(sample) or 0.0
+    if usual <= SPARSE_STEP:
+        return _DENSE_GAP_S
+    steps = np.diff(sample["time"])[repeats(sample, "vehicle")[1:]]
+    common = 1.25 * float(np.quantile(steps[steps <= 10 * usual], 0.99, method="lower"))
+    longest = max(2.5 * usual, min(common, _PAUSE_S * MICROSECONDS))
+    return min(float(np.ceil(longest / MICROSECONDS)), _LONGEST_GAP_S)
+
+
 def _median_step(steps: Floats) -> float | None:
     return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else None
 
@@ -81,7 +100,7 @@ def _fitted(period: float, times: Floats) -> ScanClock:
     return ScanClock(period)
 
 
-def _at_own_rate(sample: Rows, all_times: _Times) -> ScanClock:
+def _at_own_rate(sample: Rows, max_gap: float, all_times: _Times) -> ScanClock:
     times = sample["time"]
     # If no vehicle is seen twice, as under fresh identifiers, the scans themselves show the rate.
     own_step = usual_step(sample)
@@ -95,6 +114,8 @@ def _at_own_rate(sample: Rows, all_times: _Times) -> ScanClock:
     # A fix between slow scans would be lost, so those must hold every one.
     if all(clock.holds(part).all() for part in (all_times() if step > MICROSECONDS else [times])):
         return clock
+    if own_step and own_step > SPARSE_STEP:
+        return _fitted(max(round(min(step / MICROSECONDS, max_gap)), 1) * MICROSECONDS, times)
     return _fitted(MICROSECONDS / (whole_rate if own_step else TOP_RATE), times)
 
 
@@ -111,9 +132,9 @@ def _at_own_times(sample: Rows, all_times: _Times) -> ScanClock | None:
     return UnevenScanClock(step, times=times)
 
 
-def choose_scan_clock(rate: float | None, sample: Rows, all_times: _Times) -> ScanClock:
+def choose_scan_clock(rate: float | None, max_gap: float, sample: Rows, all_times: _Times) -> ScanClock:
     """The clock at ``rate``, or else the input's own. Only slow or uneven input needs ``all_times``."""
     if rate:
         return _fitted(MICROSECONDS / rate, sample["time"])
-    clock = _at_own_rate(sample, all_times)
+    clock = _at_own_rate(sample, max_gap, all_times)
     return clock if clock.holds(sample["time"]).all() else _at_own_times(sample, all_times) or clock

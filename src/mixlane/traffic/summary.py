@@ -1,6 +1,6 @@
 """The type of ``Traffic.summary``. The manual's page on input explains each key."""
 
-from typing import TypedDict
+from typing import Literal, TypedDict
 
 
 class TrafficSummary(TypedDict):
@@ -15,7 +15,12 @@ class TrafficSummary(TypedDict):
     columns: dict[str, str]
     other_columns: dict[str, str]
     units: dict[str, str]
+    unused_columns: list[str]
     heading: str | None
+    id_names: Literal["vehicles", "trips", "unknown"]
+    fix_step_s: float | None
+    max_gap_s: float
+    velocities: Literal["given", "speeds", "derived"]
     rows_read: int
     left_out: dict[str, int]
     interpolated: int

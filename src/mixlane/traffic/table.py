@@ -1,6 +1,6 @@
 """The table of true states, scan by scan."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mixlane._numeric.compiled import Floats, Ints
 from mixlane.errors import InputError
 from mixlane.traffic.geo import Georeference, geodataframe
+from mixlane.traffic.real_fixes import RealFixes
 from mixlane.traffic.spool import Spool
 from mixlane.traffic.summary import TrafficSummary
 
@@ -103,6 +104,7 @@ class Traffic:
         self._names, self._rate, self._geo = names, rate, geo
         self._details = {} if details is None else details
         self._files: list[Path] = []
+        self._real_fixes: Callable[[Sequence[str]], RealFixes] | None = None
         self._vehicle = Spool(np.int32)
         times: list[Floats] = []
         sizes = []
@@ -198,6 +200,15 @@ class Trace:
     def files(self) -> list[Path]:
         """The files that it was read from, as absolute paths. No output may replace them."""
         return self.traffic._files
+
+    def set_source(self, files: list[Path], real_fixes: Callable[[Sequence[str]], RealFixes]) -> None:
+        self.traffic._files, self.traffic._real_fixes = files, real_fixes
+
+    def real_fixes(self, keep: Sequence[str] = ()) -> RealFixes:
+        """Return the input's own fixes. To ``keep`` further columns, the input is read again."""
+        if self.traffic._real_fixes is None:
+            raise InputError("This traffic has no fixes of its own. Pass a table through mixlane.read.")
+        return self.traffic._real_fixes(keep)
 
     @property
     def width(self) -> int:

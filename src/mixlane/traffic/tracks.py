@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
+from mixlane.traffic.real_fixes import CARRIED_COLUMNS
 from mixlane.traffic.row_counts import CONFLICT, DUPLICATE, SPIKE, RowCounts
 from mixlane.traffic.rows import MICROSECONDS, Rows, count, repeats, take, with_context
 from mixlane.traffic.table import EXTRA_COLUMNS, TOP_SPEED
@@ -69,7 +70,7 @@ def without_repeats(blocks: Iterable[Rows], row_counts: RowCounts) -> Iterator[R
         again = repeats(rows, "vehicle", "time")
         if again.any():
             group = np.cumsum(~again)
-            compared = rows.keys() - set(EXTRA_COLUMNS)
+            compared = rows.keys() - {*EXTRA_COLUMNS, *CARRIED_COLUMNS}
             conflict = np.isin(group, group[again & ~repeats(rows, *compared)])
             for name in rows.keys() - compared:  # one copy may know what another does not
                 rows = rows | {name: np.fmax.reduceat(rows[name], np.flatnonzero(~again))[group - 1]}

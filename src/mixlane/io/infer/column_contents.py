@@ -25,6 +25,10 @@ _OWNER = (
 )
 _ID_WORD = "id|uid|uuid|no|nr|num|number|name|key|code|hash|ref|token"
 _POSSIBLE_ID = re.compile(rf"(?:{_OWNER})+(?:{_ID_WORD})|(?:id)?(?:{_OWNER})")
+_TRIP = re.compile("trip|journey|ride|traj|session|fahrt(?!zeug)")
+_VEHICLE = re.compile(
+    "veh|car|truck|bus|cab|taxi|obu|driver|device|asset|fahrzeug|imei|plate|vin$|registration"
+)
 _RARELY_AN_ID = ("source", "src", "unit")
 """On their own, these more often name the kind of fix, or a unit of measure."""
 _SIDES = {"lat": ("n", "north", "s", "south"), "lon": ("e", "east", "w", "west")}
@@ -191,6 +195,11 @@ def _find_vehicle(table: Table, preview: _Preview, named: Column | None, log: Re
         log.note(f"The column {named.label!r} only numbers the rows, and was not taken as the vehicle.")
         return None
     return named or next(iter(likely), None)
+
+
+def what_ids_name(column: Column) -> str:
+    """Say whether a column's name shows ids of ``vehicles`` or of ``trips``, or leaves that ``unknown``."""
+    return "trips" if _TRIP.search(column.name) else "vehicles" if _VEHICLE.search(column.name) else "unknown"
 
 
 def choose_columns(table: Table, chosen: Mapping[str, str], log: ReadingLog) -> dict[str, Column]:

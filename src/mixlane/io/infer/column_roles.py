@@ -11,6 +11,7 @@ from mixlane.io.infer.placement import from_true_north, to_degrees
 from mixlane.io.infer.unavailable import UnavailableCodes
 from mixlane.io.infer.units import Unit
 from mixlane.traffic.geo import Georeference
+from mixlane.traffic.real_fixes import CARRIED_COLUMNS
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import MICROSECONDS, Rows
 from mixlane.traffic.table import EXTRA_COLUMNS
@@ -87,7 +88,7 @@ class ColumnRoles:
         stored = self.unavailable.removed(stored, row_counts)
         rows = {"vehicle": stored["vehicle"], "time": self.seconds(stored["time"])}
         for role in self.roles:
-            if role in EXTRA_COLUMNS:
+            if role in (*EXTRA_COLUMNS, *CARRIED_COLUMNS):
                 rows[role] = stored[role]
                 continue
             scale = self.units[QUANTITY_OF[role]].scale

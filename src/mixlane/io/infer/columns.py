@@ -15,7 +15,7 @@ _NAMES = {
     "simtime simulationtime localtime ts seconds elapsedtime timestep",
     "date": "date",
     "vehicle": "vehicle vehicleid vehid trackid carid objectid agentid stationid trajectoryid trajid tripid "
-    "deviceid taxiid veh car station track vin id vehiclenumber vehicleno vehiclename uid plate",
+    "deviceid taxiid veh car station track vin id vehiclenumber vehicleno vehiclename uid plate trip",
     "x": "x xcenter centerx xcentre posx positionx xpos xposition xcoord easting east utmx localx globalx",
     "y": "y ycenter centery ycentre posy positiony ypos yposition ycoord northing north utmy localy globaly",
     "lat": "lat latitude gpslat gpslatitude",
@@ -30,6 +30,7 @@ _NAMES = {
 }
 _OTHER_NAMES = {
     "pseudonym": "pseudonym pseudonymid pseudo pseudoid senderpseudo senderpseudonym temporaryid tempid",
+    "trip": "tripid trip tripno tripnumber journeyid journey rideid trajectoryid trajid trackid sessionid",
     "length": "length vehiclelength vehlength vlength carlength objectlength",
     "width": "width vehiclewidth vehwidth vwidth carwidth objectwidth",
     "z": "z posz positionz zpos zposition zcoord zcenter centerz localz globalz utmz up "
@@ -150,6 +151,12 @@ class Header:
                 return max((c for c in readings if c.index == found[0].index), key=lambda c: len(c.unit))
         return None
 
+    def require(self, role: str, wanted: str, flag: str) -> Column:
+        """Like :meth:`named`, with an error that names ``flag`` if there is no such column."""
+        if column := self.named(role, wanted):
+            return column
+        raise InputError(f"no column is called {wanted!r}. Give {flag} one of: {self}.")
+
     def usual(self, role: str) -> list[Column]:
         """The columns with one of the role's usual names, best first."""
         names = self.dialect.names.get(role, (_NAMES | _OTHER_NAMES).get(role, "")).split()
@@ -189,14 +196,7 @@ class Header:
 
     def roles(self, chosen: Mapping[str, str]) -> dict[str, Column]:
         """The column of each role that has one: the user's choice, or else by its name."""
-        roles = {}
-        for role, wanted in chosen.items():
-            if wanted and (column := self.named(role, wanted)):
-                roles[role] = column
-            elif wanted:
-                raise InputError(
-                    f"no column is called {wanted!r}. Give {argument('columns')} one of: {self}."
-                )
+        roles = {role: self.require(role, name, argument("columns")) for role, name in chosen.items() if name}
         for role in (*ROLES, "x_extent", "y_extent"):
             taken = {column.index for column in roles.values()}
             found = [] if role in chosen else [c for c in self.usual(role) if c.index not in taken]

@@ -17,6 +17,7 @@ from mixlane.io.infer.unavailable import UnavailableCodes
 from mixlane.io.infer.units import Unit, find_unit, unit
 from mixlane.io.options import Options
 from mixlane.io.recording import Recording
+from mixlane.traffic.real_fixes import KEPT_ROW
 from mixlane.traffic.row_counts import RowCounts, nothing_left
 from mixlane.traffic.rows import Rows, count, repeats
 from mixlane.traffic.scan_clock import usual_step
@@ -61,7 +62,7 @@ class UnitInference:
         self._recording, self._options, self._columns = recording, options, recording.columns
         self._offset, self._leave_grid = offset, leave_grid
         sample = recording.sample()
-        roles = {"x", "y"} | (self._columns.keys() & sample.keys()) - {"time", "vehicle"}
+        roles = {"x", "y"} | ({*self._columns, "utc_offset", KEPT_ROW} & sample.keys()) - {"time", "vehicle"}
         units = {quantity: unit(quantity, name) for quantity, name in _SI.items()} | recording.units
         self.column_roles = ColumnRoles(roles, units, UnavailableCodes.find(sample, units))
         self._sample = self.column_roles.unavailable.removed(sample, row_counts := RowCounts())

@@ -14,7 +14,7 @@ from mixlane.io.infer.units import PIXELS, Unit, find_unit, unit
 from mixlane.io.options import Options
 from mixlane.io.parsing.degrees import DegreeStyle, from_minutes, look_like_minutes, south_or_west
 from mixlane.io.parsing.numbers import NumberStyle, decimal_mark, is_blank, unit_in_cells
-from mixlane.io.parsing.times import StampStyle, seconds_of
+from mixlane.io.parsing.times import StampStyle, seconds_of, utc_offsets, zone_of
 from mixlane.io.readers.table import ReadingLog
 from mixlane.traffic.rows import Rows
 
@@ -85,6 +85,7 @@ class Cells:
         self.clock_only = self.in_pixels = False
         self._settle_time(head, options)
         timed = self._stamps is not None or head["time"].dtype.is_temporal()
+        self.zone = zone_of(head["time"]) if timed else None
 
         numeric = [role for role in self.columns if role not in ("vehicle", "date", "time" if timed else "")]
         common_mark = decimal_mark([head[role] for role in numeric])
@@ -249,6 +250,8 @@ class Cells:
             rows["level" if role == "z" else role] = np.where(
                 (metres > low) & (metres < high), metres, np.nan
             )
+        if self.zone:
+            rows["utc_offset"] = utc_offsets(batch["time"])
         if "week" in self.columns:
             rows["time"] = gps_to_unix(self.parse("week", batch), rows["time"] * self._week_scale)
         if "lat" in rows:

@@ -79,6 +79,18 @@ class NumberStyle:
         return plain.select(value.str.replace(",", ".").cast(pl.Float64, strict=False)).to_series()
 
 
+def typed(cells: pl.Series) -> pl.Series:
+    """Return a column of text as numbers if it holds nothing else, with null for each empty cell."""
+    if cells.dtype not in (pl.String, pl.Categorical, pl.Enum):
+        return cells
+    text = cells.cast(pl.String).str.strip_chars().replace("", None)
+    numbers = pl.Series(cells.name, NumberStyle(decimal_mark([text])).parse(text), nan_to_null=True)
+    if not (numbers.is_not_null() | is_blank(text)).all():
+        return text
+    whole = text.cast(pl.Int64, strict=False)
+    return whole if whole.null_count() == numbers.null_count() else numbers
+
+
 def are_tenths_of_microdegrees(latitudes: pl.Series) -> bool:
     """Whether latitudes are still the whole numbers of a CAM or a BSM."""
     if latitudes.dtype != pl.String and not latitudes.dtype.is_numeric():

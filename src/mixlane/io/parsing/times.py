@@ -1,5 +1,6 @@
 """Dates and clock times as seconds."""
 
+import datetime
 import re
 from dataclasses import dataclass
 
@@ -34,6 +35,32 @@ def seconds_of(cells: pl.Series) -> Floats:
         return (cells.cast(pl.Int64) // 1000).to_numpy() / 1e6
     ticks = cells.dt.total_microseconds() if cells.dtype == pl.Duration else cells.dt.epoch("us")
     return ticks.to_numpy() / 1e6
+
+
+def _zone_minutes() -> pl.Expr:
+    """How far a stamp's zone is ahead of UTC. Null if it names none, or names UTC."""
+    minutes = _number("zone_hour") * 60 + _number("zone_minute").fill_null(0)
+    return pl.when(pl.col("sign") == "-").then(-minutes).otherwise(minutes)
+
+
+def utc_offsets(cells: pl.Series) -> Floats:
+    """Per time, the seconds by which its zone is ahead of UTC. NaN where it names no zone."""
+    if cells.dtype != pl.String:
+        return seconds_of(cells.dt.base_utc_offset() + cells.dt.dst_offset())
+    runs = cells.rle().struct.unnest()
+    minutes = _fields(runs["value"]).select(_zone_minutes()).to_series().to_numpy()
+    return (60.0 * minutes).repeat(runs["len"].to_numpy())
+
+
+def zone_of(cells: pl.Series) -> str | None:
+    """Return the first local time zone that a column of times names. UTC says nothing about local time."""
+    if isinstance(cells.dtype, pl.Datetime):
+        return None if cells.dtype.time_zone == "UTC" else cells.dtype.time_zone
+    offsets = utc_offsets(cells) if cells.dtype == pl.String else []
+    seconds = next((offset for offset in offsets if 0 < abs(offset) < 86_400), None)
+    return (
+        None if seconds is None else datetime.timezone(datetime.timedelta(seconds=seconds)).tzname(None)[3:]
+    )
 
 
 @dataclass(frozen=True)
@@ -71,8 +98,7 @@ class StampStyle:
     def _microseconds(self) -> pl.Expr:
         hour, half = _number("hour"), pl.col("half")
         hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
-        zone = (_number("zone_hour") * 60 + _number("zone_minute").fill_null(0)).fill_null(0)
-        zone = pl.when(pl.col("sign") == "-").then(-zone).otherwise(zone)
+        zone = _zone_minutes().fill_null(0)
         minutes = (self._days() * 24 + hour) * 60 + _number("minute") - zone
         second = pl.col("second").str.replace(",", ".").cast(pl.Float64).fill_null(0)
         return minutes * 60e6 + (second * 1e6).round()
