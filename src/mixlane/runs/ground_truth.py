@@ -20,7 +20,7 @@ _BATCH_ROWS = 1 << 16
 _REMEDY = "Restore the run's files, or make the run again."
 
 
-class _Cursor:
+class _TableReader:
     """Takes rows off the front of a table that arrives in pieces."""
 
     def __init__(self, run: Run, table: str, needed: list[str]) -> None:
@@ -68,10 +68,10 @@ def read_ground_truth(run: Run) -> Iterator[GroundTruth]:
     truth = ["time", "vehicle_index", *TRUE_COLUMNS[:4]]
     scheme = scheme_of(run.info)
     scheme.disclosure(run.info)  # refuses a summary that lacks what this scheme always writes
-    key = _Cursor(run, "key", [*truth, *scheme.key_columns])
+    key = _TableReader(run, "key", [*truth, *scheme.key_columns])
     sizes = SIZE_COLUMNS if run.info.publish_size else ()
-    messages = _Cursor(run, "messages", ["time", *STATE_COLUMNS[:4], *sizes])
-    truths = [key, *(_Cursor(run, table, truth) for table in long_tables_of(run.info)[2:])]
+    messages = _TableReader(run, "messages", ["time", *STATE_COLUMNS[:4], *sizes])
+    truths = [key, *(_TableReader(run, table, truth) for table in long_tables_of(run.info)[2:])]
     first_row, last_time = 0, -np.inf
     while min(cursor.time_after(0) for cursor in truths) < np.inf:
         until = min(cursor.time_after(_BATCH_ROWS) for cursor in truths)
@@ -124,7 +124,7 @@ def meant_columns(info: RunInfo) -> tuple[str, ...]:
 
 
 def _marked(heard: pl.DataFrame, time: Floats, width: int, info: RunInfo) -> Bools:
-    """Times, latitudes and further columns could each name the sender while the state is as it should be."""
+    """Per message, whether its time, latitude, longitude or further columns could name its sender."""
     if info.format == "pcap":  # times are rounded, and may be moved to a fixed date
         stamp = heard["time"].to_numpy()
         return stamp != stamp[np.searchsorted(time, time)]

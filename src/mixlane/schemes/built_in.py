@@ -47,7 +47,7 @@ class Disclosure:
 
 @dataclass(frozen=True, kw_only=True)
 class BuiltInScheme(Scheme):
-    """A frozen dataclass whose fields are the scheme's parameters."""
+    """A scheme that also answers the audit's questions. It is a frozen dataclass of its parameters."""
 
     promises_bits: ClassVar[bool] = False
     """Whether it guarantees an entropy, which the audit then checks."""
@@ -115,7 +115,7 @@ class BuiltInScheme(Scheme):
         return None
 
     def sender(self, work: Work) -> Sender:
-        """The scheme at work on a trace."""
+        """Make the sender that applies this scheme to a trace."""
         return FrameSender(self, self.parameters, work)
 
     @classmethod

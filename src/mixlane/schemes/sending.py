@@ -80,7 +80,7 @@ class Sender(Protocol):
         """Whether it remembers earlier scans. If not, it is pickled and given chunks in any order."""
 
     def send(self, scans: Scans, randomness: Randomness) -> Sent:
-        """The result must not depend on how the trace is cut into chunks."""
+        """Turn some scans into messages. The result must not depend on how the trace is cut into chunks."""
 
     def facts(self) -> dict[str, Any]:
         """Entries for the run's summary, with any remarks under ``notes``."""

@@ -26,7 +26,7 @@ projection rounds it the other way. This many, and this share of all, may theref
 
 
 class LeakCheck:
-    """Takes a run batch by batch. A run in memory has no files, so only its values are checked."""
+    """Runs all checks for leaks, batch by batch. A run in memory has no files, so only values are checked."""
 
     def __init__(self, run: Run) -> None:
         self._run, info = run, run.info
@@ -76,14 +76,14 @@ class LeakCheck:
             self._pseudonyms.add(pseudonyms[rows], batch.truth.vehicle[batch.sender][rows])
 
     def _first_uses(self, pseudonyms: Ints) -> Ints:
-        """Pieces of one trip that were moved in time may overlap, and would seem to take turns."""
+        """The rows where a pseudonym first occurs. A trip's moved pieces may overlap, as if taking turns."""
         values, rows = np.unique(pseudonyms, return_index=True)
         new = [row for value, row in zip(values.tolist(), rows, strict=True) if value not in self._used]
         self._used.update(values.tolist())
         return np.sort(np.array(new, np.int64))
 
     def _check_sizes(self, batch: GroundTruth) -> None:
-        """A published size is in a CAM's steps, and a vehicle never changes it."""
+        """Count published sizes that are finer than a CAM's steps, or that change within a vehicle."""
         vehicle = batch.truth.vehicle[batch.sender]
         for name, known in zip(SIZE_COLUMNS, self._sizes.T, strict=True):
             sent, new = batch.messages[name].to_numpy(), np.isnan(known[vehicle])
@@ -91,7 +91,7 @@ class LeakCheck:
             self._wrong_sizes += int((sent != known[vehicle]).sum())
 
     def _check_places(self, messages: pl.DataFrame, geo: Georeference) -> None:
-        """Another machine's projection may give other last digits, but always the same for one position."""
+        """Count degrees that differ from this machine's projection, or that differ for one position."""
         lat, lon = geo.to_lat_lon(messages["x"].to_numpy(), messages["y"].to_numpy())
         if inexact := int(((messages["lat"].to_numpy() != lat) | (messages["lon"].to_numpy() != lon)).sum()):
             self._inexact_places += inexact
