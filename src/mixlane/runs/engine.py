@@ -147,7 +147,7 @@ def obfuscate(
         local = pool = stack.enter_context(thread_pool(threads))
         if scheduler is not None or workers is not None:
             pool = stack.enter_context(cluster_pool(scheduler, workers, progress))
-        work = Work(trace, pool, whole_number(argument("chunk_size"), rows, 1), progress, rounding)
+        work = Work(trace, pool.map, whole_number(argument("chunk_size"), rows, 1), progress, rounding)
         inputs = [*trace.files, *chosen.parameters.values()]
         draft = None if out is None else stack.enter_context(whole_folder(Path(out), force, inputs))
         totals = VehicleTotals(trace, chosen, settings)
@@ -213,7 +213,7 @@ def _send_all(
             yield scans
 
     send, messages = partial(sender.send, randomness=randomness), 0
-    for sent in map(send, chunks()) if sender.sequential else work.pool.map(send, chunks()):
+    for sent in map(send, chunks()) if sender.sequential else work.map_chunks(send, chunks()):
         scans = in_flight.popleft()
         totals.add(scans, sent)
         yield _SentChunk(scans, sent, messages)

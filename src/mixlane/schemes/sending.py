@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,21 +12,10 @@ from mixlane.progress import Progress, silent
 from mixlane.traffic.spool import PointCache
 from mixlane.traffic.table import Scans, Trace
 
-Result = TypeVar("Result")
 TABLE_ROUNDING_M = 1e-7
 CHUNK_ROWS = 1 << 16
 TIME_TOLERANCE_S = 1e-4
 """Times this close are equal. A Unix time in a float is only good to about a microsecond."""
-
-
-class Pool(Protocol):
-    def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
-        """The results in order, with only a few items in flight."""
-
-
-class _ThisThread:
-    def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
-        return map(function, items)
 
 
 @dataclass(frozen=True)
@@ -34,7 +23,8 @@ class Work:
     """A trace, and the means to go through it."""
 
     trace: Trace
-    pool: Pool = field(default_factory=_ThisThread)
+    map_chunks: Callable[[Callable[[Scans], Any], Iterable[Scans]], Iterator[Any]] = map
+    """Applies a function to chunks, perhaps on a pool, and gives the results in order."""
     chunk_rows: int = CHUNK_ROWS
     progress: Progress = silent
     rounding: float = TABLE_ROUNDING_M

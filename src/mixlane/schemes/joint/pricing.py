@@ -148,7 +148,7 @@ class _PriceSearch:
             self.forget_other_layouts(prices)
             chunks = self._work.chunks(f"Settling the price, pass {len(self.tried) + 1}")
             totals, total = [], partial(_scan_totals, self._mechanism, prices, self._tau)
-            for part, layout in self._work.pool.map(total, chunks):
+            for part, layout in self._work.map_chunks(total, chunks):
                 totals.append(part)
                 if layout is not None:
                     self._work.cache.append(layout)
