@@ -191,4 +191,4 @@ def test_a_stalled_or_killed_partner_costs_no_cam_and_is_met_again(testbed, list
         assert set(scans.filter(pl.col("time").is_between(start, end))["outcome"]) <= {"late", "alone"}
     assert result["pairings"] >= 3 and result["scans"]["late"] > 0
     assert (result["messages"], result["unsent"]) == (len(scans), 0)
-    assert "Transmission the true state, for zero bits" in alice.notices
+    assert "Sending the true state, for zero bits" in alice.notices

@@ -87,13 +87,6 @@ def test_no_bit_is_counted_when_timing_names_the_sender():
     assert account.summary(0.0, 0, 0)["entropy_bits"] == 0
 
 
-def test_a_vehicle_with_no_partner_says_that_it_sends_its_true_state():
-    notices = []
-    account = Account(PairSettings(2, 25, 10, 5, Profile.typical()), notices.append, None)
-    account.record(Scan(0, 0.0, 0.005), HERE, Transmission(ScanOutcome.ALONE, HERE, 0, 0, b""))
-    assert notices == ["Sending the true state, for zero bits: no partner."]
-
-
 def test_a_stream_spends_its_budget_evenly():
     negotiator, other = Negotiator(PairSettings(2, 25, 10, 5, Profile.typical()), None), HERE.after(5)
     for _ in range(20):
