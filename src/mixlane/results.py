@@ -54,6 +54,7 @@ class RunSummary(TypedDict):
     periods: NotRequired[list[float]]
     borders: NotRequired[dict[str, list[float]]]
     dropped: NotRequired[dict[str, int]]
+    time_kind: NotRequired[str]
     public_files: NotRequired[dict[str, str]]
     generation: NotRequired[str]
     messages_waiting: NotRequired[int]
@@ -99,6 +100,23 @@ class TripLengthRow(FollowedShare):
     trips: int
 
 
+class JointScore(TypedDict):
+    joints: int
+    joints_right: float | None
+    sighting_median_m: float | None
+    sighting_p95_m: float | None
+
+
+class Controls(TypedDict):
+    nearest_ends: float
+    drawing_lots: float | None
+    joints_listed: float | None
+    known_answer_followed: float | None
+    known_answer_joints_right: float | None
+    known_answer_vehicles_followed: float | None
+    passed: bool
+
+
 class ListenerPlace(TypedDict):
     x: float
     y: float
@@ -118,10 +136,15 @@ class ListeningResult(TypedDict, total=False):
 
 class ListenerCountRow(TypedDict):
     listeners: int
-    followed_end_to_end: float
+    followed_end_to_end: float | None
 
 
-class TrackingResult(TrackerScore, FollowedShare, ListeningResult):
+class TrackingResult(TrackerScore, JointScore, ListeningResult):
+    followed_end_to_end: float | None
+    followed_end_to_end_low: float | None
+    followed_end_to_end_high: float | None
+    vehicles_followed: float | None
+    controls: Controls
     followed_while_heard: NotRequired[float]
     by_listeners: NotRequired[list[ListenerCountRow]]
     by_trip_length: list[TripLengthRow]
@@ -161,6 +184,8 @@ class AuditResult(EntropyResult, TrackingResult, SafetyResult):
     rms_expected: float | None
     gospa_m: float | None
     notes: list[str]
+    max_followed: NotRequired[float]
+    target_met: NotRequired[bool]
     per_vehicle: NotRequired[list[dict[str, Any]]]
 
 
@@ -173,15 +198,16 @@ class Usefulness(TypedDict):
     busy_cells: int
     busy_cells_away: int
     mean_speed_error: float | None
+    count_shortfall: float | None
     geh_under_5_share: float | None
     geh_under_5_share_away: float | None
     speed_bin_mps: float
     speed_shares_input: list[float]
     speed_shares_published: list[float]
     speed_distance_mps: float | None
-    hard_braking_input: int
-    hard_braking_kept: int
-    hard_braking_invented: int
+    hard_braking_input: int | None
+    hard_braking_kept: int | None
+    hard_braking_invented: int | None
 
 
 class TriedSettings(TypedDict):
@@ -190,16 +216,50 @@ class TriedSettings(TypedDict):
     kept_share: float
 
 
-class ReleaseSummary(RunSummary, FollowedShare):
+class SinglingOut(TypedDict):
+    picked_out: float
+    trip_learned: float
+
+
+class BeforeAndAfter(TypedDict):
+    singled_out_before: SinglingOut
+    singled_out: SinglingOut
+    usual_ends: int
+    homes_found_before: float | None
+    homes_found: float | None
+
+
+class InputFile(TypedDict):
+    name: str
+    sha256: str | None
+
+
+class Provenance(TypedDict):
+    version: str
+    made: str
+    seeded: bool
+    files: list[InputFile]
+    first_time: str
+    last_time: str
+    timezone: str | None
+    columns_left_out: list[str]
+
+
+class ReleaseSummary(RunSummary, FollowedShare, JointScore, BeforeAndAfter):
     trips: int
     by_trip_length: list[TripLengthRow]
     trackers: dict[str, TrackerScore]
+    controls: Controls
+    vehicles_followed: float
     followed_with_half_the_times: float
     followed_by_chance: float
     max_followed: float
     kept_share: float
+    own_fixes: bool
+    kept_columns: list[str]
     usefulness: Usefulness
     tried: list[TriedSettings]
+    provenance: Provenance
 
 
 class Leak(TypedDict):

@@ -7,7 +7,6 @@ from scipy import stats
 import mixlane
 from mixlane.attacks.learned.context import best_successors
 from mixlane.attacks.learned.first_pass import PieceRun
-from mixlane.attacks.learned.labels import labels_from
 from mixlane.attacks.learned.scoring import TrainingPairs, held_out_scores
 from mixlane.attacks.streaming import Training
 from mixlane.auditing.contest import knowledge_of
@@ -41,7 +40,8 @@ def problem():
         run.add(batch.messages, batch.heard)
         log.add(batch)
     run.finish()
-    return run.problem(), labels_from(run.problem().pieces, Training(log.trip_and_time, log.vehicle))
+    training = Training(log.trip_and_time, log.vehicle)
+    return run.problem(training), run.known_joints(training)
 
 
 def scores(problem, labels):

@@ -5,8 +5,7 @@ import polars as pl
 import pytest
 from scipy.stats import wasserstein_distance
 
-from mixlane.metrics.usefulness import SurveyedInput, geh
-from mixlane.schemes.frames import trace_of
+from mixlane.metrics.usefulness import Layout, SurveyedInput, geh
 
 NO_BORDERS = {"x": [], "y": []}
 
@@ -30,10 +29,15 @@ def as_published(states):
     return states.with_columns(vehicle_index=index, pseudonym=index + 1000, true_time="time")
 
 
+def step_of(messages):
+    return round(messages.select(pl.col("time").diff().over("pseudonym").min()).item() or 1.0, 6)
+
+
 def measure(states, published, rows=10_000, periods=(0, 340), borders=NO_BORDERS, trim_m=0.0):
-    batches = published.sort("time").iter_slices(rows)
-    surveyed = SurveyedInput(trace_of(states))
-    return surveyed.usefulness(batches, periods=periods, borders=borders, gap_m=10.0, trim_m=trim_m)
+    true = as_published(states)
+    surveyed = SurveyedInput([true.with_columns(sender="vehicle_index")], step_of(true), len(true))
+    batches = published.sort("time").with_columns(sender="pseudonym").iter_slices(rows)
+    return surveyed.compare(batches, Layout(step_of(published), periods, borders, 10.0, trim_m))[0]
 
 
 def test_geh_of_two_flows():
@@ -56,7 +60,20 @@ def test_geh_is_taken_on_hourly_flows(cars, good):
     published = as_published(road()).filter(pl.col("vehicle_index") < cars)
     result = measure(road(), published)
     assert result["geh_under_5_share"] == good
-    assert result["kept_share"] == pytest.approx(cars / 30)
+    assert result["kept_share"] == pytest.approx(cars / 30) == 1 - result["count_shortfall"]
+
+
+def test_sparse_messages_are_counted_by_the_distance_driven_and_show_no_braking():
+    """Each fix is a piece, and three lie in a cell. Counting pseudonyms would give three times the cars."""
+    states = pl.concat(drive(car, 10 * car, [50 / 6] * 60).gather_every(2) for car in range(30))
+    single = (
+        as_published(states).filter(pl.col("vehicle_index") < 27).with_columns(sender=pl.int_range(pl.len()))
+    )
+    surveyed = SurveyedInput([as_published(states).with_columns(sender="vehicle_index")], 2.0, len(states))
+    result, cells = surveyed.compare([single], Layout(2.0, (0, 400), NO_BORDERS, 0.0, 0.0))
+    assert cells["count"].to_list() == pytest.approx([27] * 10)
+    assert result["count_shortfall"] == pytest.approx(0.1)
+    assert result["hard_braking_input"] is None
 
 
 def test_a_cut_counts_twice_in_its_cell_which_is_not_away_from_borders():

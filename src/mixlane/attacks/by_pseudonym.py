@@ -36,15 +36,15 @@ class PseudonymRun(TrackerRun):
 
 @dataclass(frozen=True)
 class PseudonymAttempt(Attempt):
-    """Motion only has to join one pseudonym to the next."""
+    """Follows each pseudonym, and joins one to the next by motion if ``gaps`` says how."""
 
-    gaps: GapModel
+    gaps: GapModel | None
 
     @property
     def first_pass(self) -> Callable[[], TrackerRun]:
         return PseudonymRun
 
     def join(self, run: PseudonymRun, training: Training | None) -> Ints:
-        if len(run.labels) < _LEAST_MESSAGES_PER_TRACK * run.tracks:
+        if self.gaps is None or len(run.labels) < _LEAST_MESSAGES_PER_TRACK * run.tracks:
             return np.arange(run.tracks)
         return run.ends.rejoined(self.gaps)

@@ -29,7 +29,8 @@ TRACK = np.dtype(
 )
 Tracks = NDArray[np.void]
 Track = Any
-_WIDEST_GATE_M = 300.0
+_WIDEST_GATE_M, _WIDEST_GATE_MPS = 300.0, 20.0
+"""A gate is no wider than the first, or than the second makes it in the time that a track waits."""
 _SAME_PSEUDONYM_REWARD = 1e6
 _ANY_MATCH_REWARD = 50.0
 """More than the logarithm of any determinant, so that a track takes a message in its gate if one is free."""
@@ -108,7 +109,9 @@ def _associate(
     variance = 0.0
     for t in range(len(tracks)):
         variance = max(variance, tracks[t].position_variance + settings.position_noise**2)
-    radius = min(math.sqrt(settings.gate * variance), _WIDEST_GATE_M)
+    radius = min(
+        math.sqrt(settings.gate * variance), max(_WIDEST_GATE_M, _WIDEST_GATE_MPS * settings.coast_s)
+    )
     mask = fill_grid(grid, state, 0, len(state), radius)
     bounds, count = np.zeros(len(tracks) + 1, np.int64), 0
     column, cost = np.empty(8 * len(tracks), np.int64), np.empty(8 * len(tracks))

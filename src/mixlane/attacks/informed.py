@@ -108,7 +108,7 @@ def _across_silence(knowledge: Knowledge, silence: Silence) -> list[Attempt]:
 
 def _across_borders(knowledge: Knowledge, period_s: float) -> Attempt:
     gaps = GapModel(0.0, longest_s=8.0, moving_s=8.0, drift=0.4, reward=14.0, time_shift_s=period_s)
-    return FilterAttempt(kalman.by_pseudonym_alone(knowledge), gaps)
+    return PseudonymAttempt(None if knowledge.sparse else gaps)  # sparse pieces end far from their borders
 
 
 class Informed(StreamingTracker):

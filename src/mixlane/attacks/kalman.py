@@ -119,11 +119,6 @@ def _through_silence(knowledge: Knowledge) -> list[KalmanSettings]:
     return [steady, *others, *(steady._replace(coast_s=coast, gate=gate) for gate in _COASTING_GATES)]
 
 
-def by_pseudonym_alone(knowledge: Knowledge) -> Filtering:
-    """A filter that ends a track with its pseudonym, for pieces that were moved in time."""
-    return Filtering(for_true_states(knowledge)._replace(coast_s=1.5 * knowledge.interval_s, gate=16.0))
-
-
 class Kalman(StreamingTracker):
     """Constant-velocity Kalman filters with gating and a global assignment."""
 
@@ -132,7 +127,7 @@ class Kalman(StreamingTracker):
     def attempts(self, knowledge: Knowledge) -> list[Attempt]:
         scheme = knowledge.scheme
         if scheme.periods:
-            return [FilterAttempt(by_pseudonym_alone(knowledge))]
+            return [PseudonymAttempt(gaps=None)]
         if scheme.merges_points:
             settings = against_merging(knowledge)
         elif scheme.silence:

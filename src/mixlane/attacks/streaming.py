@@ -15,6 +15,7 @@ from mixlane.attacks.base import Tracker
 from mixlane.schemes.built_in import Disclosure
 from mixlane.traffic.observations import Observations, observe
 from mixlane.traffic.spool import Spool
+from mixlane.traffic.trips import SPARSE_STEP_S
 
 LONGEST_COAST_S = 11.0
 """The longest that a filter carries a silent track on. After that, a velocity no longer locates a car."""
@@ -32,12 +33,16 @@ class Knowledge:
     tau: float = 1.0
     scheme: Disclosure = field(default_factory=lambda: Disclosure(known=False))
     has_pseudonyms: bool = False
-    vehicles: int = 0
-    """How many there are to train on."""
+    messages: int = 0
     loss: float = 0.0
     """The share of messages that the attacker's receivers lose at random."""
     blind_spots: bool = False
     """Whether vehicles drive out of the range of its listeners."""
+
+    @property
+    def sparse(self) -> bool:
+        """Whether a vehicle can turn or stop between two messages."""
+        return self.interval_s > SPARSE_STEP_S
 
     @property
     def misses_messages(self) -> bool:
@@ -111,8 +116,8 @@ class StreamingTracker(Tracker):
     def attempts(self, knowledge: Knowledge) -> list[Attempt]:
         """The settings that are worth trying. The audit keeps the best result."""
 
-    def left_out_because(self, knowledge: Knowledge) -> str | None:
-        """A note for the audit, if this tracker cannot be used on its messages."""
+    def left_out_because(self, trips: int) -> str | None:
+        """A note for the audit, if this tracker cannot be used on so many trips."""
         return None
 
     def joined_without_key(self, heard: Observations, tracks: Ints) -> Ints:
@@ -123,7 +128,9 @@ class StreamingTracker(Tracker):
         order = messages.select(pl.arg_sort_by("time", maintain_order=True)).to_series().to_numpy()
         heard = observe(messages[order])
         interval = float(np.median(np.diff(heard.time))) if len(heard.time) > 1 else 0.1
-        attempt = self.attempts(Knowledge(interval, has_pseudonyms="pseudonym" in messages))[0]
+        attempt = self.attempts(
+            Knowledge(interval, has_pseudonyms="pseudonym" in messages, messages=len(messages))
+        )[0]
         run = attempt.first_pass()
         run.add(messages[order], heard)
         run.finish()

@@ -12,6 +12,7 @@ from mixlane.attacks.base import Tracker
 from mixlane.attacks.custom import with_built_in
 from mixlane.attacks.registry import TRACKERS
 from mixlane.auditing.contest import Contest, prepared_contest
+from mixlane.auditing.controls import controlled_result
 from mixlane.auditing.listeners import USUAL_RANGE_M, Coverage, Listeners, Listening, checked_listening
 from mixlane.auditing.messages import Truth, messages_as_run
 from mixlane.auditing.subject import Subject
@@ -238,7 +239,7 @@ def audit_subject(
             for job in jobs:
                 job.result()
         progress("Training and scoring the trackers", 1, 2)
-        tracking = contest.result()
+        tracking = controlled_result(contest, subject, pool)
     leaks = leak_check.result() if leak_check else Findings()
     unknown = dict.fromkeys(SafetyResult.__annotations__)
     result = {
@@ -253,6 +254,12 @@ def audit_subject(
         **(safety.result() if has_costs else unknown),
         "notes": [*subject.notes, *contest.notes, *leaks.notes],
     }
+    if info.max_followed is not None:
+        high = tracking["followed_end_to_end_high"]
+        result |= {
+            "max_followed": info.max_followed,
+            "target_met": high is not None and high <= info.max_followed,
+        }
     if per_vehicle:
         errors = {
             f"rms_{name}": errors.per_vehicle() if has_costs else None

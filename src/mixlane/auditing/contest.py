@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import islice
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import polars as pl
@@ -12,15 +12,18 @@ from mixlane._numeric.compiled import Bools, Ints
 from mixlane._numeric.memory import return_freed_memory
 from mixlane.attacks.base import Tracker
 from mixlane.attacks.custom import attempts_of
+from mixlane.attacks.floors import DrawingLots, NearestEnds
 from mixlane.attacks.learned.first_pass import PieceAttempt, PieceRun
-from mixlane.attacks.streaming import Attempt, Knowledge, StreamingTracker, Training
+from mixlane.attacks.learned.pieces import MOST_FURTHER
+from mixlane.attacks.streaming import Attempt, Knowledge, StreamingTracker, TrackerRun, Training
 from mixlane.auditing.listeners import Coverage
 from mixlane.metrics.following import Exposure, Following
 from mixlane.metrics.heard_log import HeardLog, Reception
+from mixlane.metrics.joints import Joints
 from mixlane.metrics.marks import ColumnTest
 from mixlane.metrics.shares import by_trip_length, wilson_interval
 from mixlane.metrics.trip_log import TripLog
-from mixlane.results import ListenerCountRow, TrackerScore, TrackingResult
+from mixlane.results import JointScore, ListenerCountRow, TrackerScore, TrackingResult
 from mixlane.runs.ground_truth import meant_columns
 from mixlane.runs.pools import OrderedPool
 from mixlane.schemes.custom import scheme_of
@@ -32,6 +35,15 @@ _LONG_RUN_ROWS = 1 << 20
 """On a longer run, each tracker goes on with only the settings that did best on the beginning."""
 Entries = dict[str, list[Attempt]]
 """By the name of the tracker."""
+NEAREST_ENDS, DRAWING_LOTS = "the floor of nearest ends", "the floor of drawing lots"
+"""The names of the floors among the entries. They count for the claim, and are reported as controls."""
+_Score = TypeVar("_Score", TrackerScore, JointScore)
+_NO_JOINTS: JointScore = {
+    "joints": 0,
+    "joints_right": None,
+    "sighting_median_m": None,
+    "sighting_p95_m": None,
+}
 
 
 class _Outcome(NamedTuple):
@@ -40,6 +52,7 @@ class _Outcome(NamedTuple):
     followed: Bools
     """Both per trip, and by place."""
     followed_while_heard: float
+    joints: JointScore
     successor: Ints | None
     """Per piece, if the attempt joins pieces."""
 
@@ -52,24 +65,40 @@ def knowledge_of(info: RunInfo) -> Knowledge:
         tau=info.tau_s,
         scheme=scheme.disclosure(info),
         has_pseudonyms="pseudonym" in meant_columns(info),
-        vehicles=info.vehicles,
+        messages=info.messages,
     )
 
 
-class Contest:
-    """Several attempts on one stream of batches."""
+def floors(knowledge: Knowledge) -> Entries:
+    lots: Entries = {DRAWING_LOTS: [DrawingLots(knowledge)]} if knowledge.scheme.periods else {}
+    return {NEAREST_ENDS: [NearestEnds(knowledge)], **lots}
 
-    def __init__(self, info: RunInfo, entries: Entries, pool: OrderedPool, log: TripLog) -> None:
-        self._entries, self._pool = entries, pool
-        self._log = log
-        self.notes: list[str] = []
-        self.successors: dict[str, Ints | None] = {}
-        """After :meth:`result`, how each tracker joined the pieces of ``piece_run``, if it joins pieces."""
+
+class Contest:
+    """Several attempts on one stream of batches. ``trackers`` are those whose names the ``entries`` bear."""
+
+    def __init__(
+        self,
+        knowledge: Knowledge,
+        trackers: dict[str, Tracker],
+        entries: Entries,
+        pool: OrderedPool,
+        log: TripLog,
+    ) -> None:
+        self._knowledge, self._trackers, self._entries = knowledge, trackers, entries
+        self._pool, self._log = pool, log
         passes = dict.fromkeys(attempt.first_pass for attempts in entries.values() for attempt in attempts)
         self._runs = {start: start() for start in passes}
-        self._unknown_scheme = not knowledge_of(info).scheme.known
         self._naming_columns: list[str] | None = None
         self._exposure: Exposure | None = None
+        self.notes: list[str] = []
+        # The rest is known after `result`.
+        self.joints: Joints | None = None
+        """None if there is no piece."""
+        self.successors: dict[str, Ints | None] = {}
+        """How each tracker joined the pieces of ``piece_run``, if it joins pieces."""
+        self.floors: dict[str, float] = {}
+        """The share of trips that each floor followed."""
 
     @property
     def training(self) -> Training:
@@ -85,7 +114,12 @@ class Contest:
 
     def add(self, batch: GroundTruth) -> None:
         given = self._heard(batch)
-        heard = self._with_best_pseudonym(given) if self._unknown_scheme else given.heard
+        heard = given.heard if self._knowledge.scheme.known else self._with_best_pseudonym(given)
+        if heard.further.shape[1] > MOST_FURTHER and not self.notes:
+            self.notes.append(
+                f"The trackers weigh only the first {MOST_FURTHER} further columns, so their figures may be "
+                "too low. Put the columns that say most about a vehicle first."
+            )
         jobs = [self._pool.submit(run.add, given.messages, heard) for run in self._runs.values()]
         self._log.add(batch)
         for job in jobs:
@@ -107,12 +141,23 @@ class Contest:
         return batch.heard._replace(pseudonym=np.where(shared, NO_PSEUDONYM, names))
 
     def _outcome(self, attempt: Attempt) -> _Outcome:
-        run, trips = self._runs[attempt.first_pass], len(self._log.vehicle)
-        if isinstance(attempt, PieceAttempt) and isinstance(run, PieceRun) and run.tracks:
-            successor = attempt.successors(run, self.training)
-            final = run.final_tracks(successor)
-        else:
-            successor, final = None, attempt.join(run, self.training)
+        run, joints = self._runs[attempt.first_pass], self.joints
+        if not (joints and isinstance(attempt, PieceAttempt) and isinstance(run, PieceRun)):
+            return self._scored(run, attempt.join(run, self.training))
+        guess = attempt.successors(run, self.training)
+        if not self._knowledge.scheme.periods:
+            return self._scored(run, run.final_tracks(guess))._replace(successor=guess)
+        # A track of moved pieces is not bound by time, so it could hold a trip's pieces in any order.
+        unbroken = self._scored(run, run.final_tracks(np.where(guess == joints.successor, guess, -1)))
+        followed = joints.followed(guess)
+        share = float(followed.mean())
+        unbroken.score.update({"followed_end_to_end_by_place": share, "followed_end_to_end_by_sender": share})
+        right = joints.score(joints.kept_with_vehicle(guess))
+        return _Outcome(unbroken.score, unbroken.counted, followed, share, right, guess)
+
+    def _scored(self, run: TrackerRun, final: Ints) -> _Outcome:
+        """Score the tracks of a first pass, given the number of each one's final track."""
+        trips = len(self._log.vehicle)
         scorers = {
             way: Following(trips, by_place=way == "place", exposure=self._exposure)
             for way in ("place", "sender")
@@ -121,19 +166,32 @@ class Contest:
             labels = final[run.labels.read(messages.start, messages.stop)]
             for scorer in scorers.values():
                 scorer.add(sightings, labels)
-        place = scorers["place"]
+        place, joints = scorers["place"], _NO_JOINTS
         score: dict[str, float] = {"trips": trips, "trips_never_heard": int((~place.counted).sum())}
         for way, scorer in scorers.items():
             score |= {f"{name}_by_{way}": value for name, value in scorer.result().items()}
         while_heard = float(place.followed_while_heard.sum() / max(place.counted.sum(), 1))
-        return _Outcome(cast(TrackerScore, score), place.counted, place.followed, while_heard, successor)
+        if self.joints:
+            joints = self.joints.score(self.joints.on_one_track(lambda some: final[run.labels.take(some)]))
+        return _Outcome(cast(TrackerScore, score), place.counted, place.followed, while_heard, joints, None)
 
     def _outcomes(self) -> dict[str, list[_Outcome]]:
         for run in self._runs.values():
             run.finish()
         return_freed_memory()
-        outcomes = self._pool.map(self._outcome, (one for many in self._entries.values() for one in many))
-        return {name: list(islice(outcomes, len(attempts))) for name, attempts in self._entries.items()}
+        if NEAREST_ENDS in self._entries and self.piece_run.tracks:
+            true = self.piece_run.known_joints(self.training).successor
+            self.joints = Joints(self.piece_run.pieces(), true, self._log, self._knowledge.interval_s)
+        left_out = {
+            name: reason
+            for name, tracker in self._trackers.items()
+            if isinstance(tracker, StreamingTracker)
+            and (reason := tracker.left_out_because(len(self._log.vehicle)))
+        }
+        self.notes += dict.fromkeys(left_out.values())
+        entries = {name: attempts for name, attempts in self._entries.items() if name not in left_out}
+        outcomes = self._pool.map(self._outcome, (one for many in entries.values() for one in many))
+        return {name: list(islice(outcomes, len(attempts))) for name, attempts in entries.items()}
 
     def best_entries(self) -> Entries:
         def merit(pair: tuple[Attempt, _Outcome]) -> float:
@@ -145,24 +203,30 @@ class Contest:
         }
 
     def result(self) -> TrackingResult:
-        """Each figure is the highest that any attempt reached. Headlines are by place."""
+        """Each figure is the highest that any attempt reached. Headlines are by place.
+
+        The result lacks its ``controls``, which :func:`mixlane.auditing.controls.controlled_result` adds.
+        """
         return self._result(self._outcomes())
 
     def _result(self, outcomes: dict[str, list[_Outcome]]) -> TrackingResult:
         self.successors = {name: many[0].successor for name, many in outcomes.items()}
-        trackers = {name: _highest([one.score for one in many]) for name, many in outcomes.items()}
-        best = max(
-            (one for many in outcomes.values() for one in many), key=lambda one: int(one.followed.sum())
-        )
+        scores = {name: _highest([one.score for one in many]) for name, many in outcomes.items()}
+        self.floors = {name: scores[name]["followed_end_to_end_by_place"] for name in floors(self._knowledge)}
+        every = [one for many in outcomes.values() for one in many]
+        best, vehicle = max(every, key=lambda one: int(one.followed.sum())), self._log.vehicle
         followed = best.followed[best.counted]
         low, high = wilson_interval(int(followed.sum()), len(followed))
+        exposed = max(len(np.unique(vehicle[one.followed])) for one in every)
         result = {
             "followed_end_to_end": best.score["followed_end_to_end_by_place"],
             "followed_end_to_end_low": low,
             "followed_end_to_end_high": high,
-            **_highest(list(trackers.values())),
+            **_highest(list(scores.values())),
+            **_highest([one.joints for one in every]),
+            "vehicles_followed": exposed / max(len(np.unique(vehicle[best.counted])), 1),
             "by_trip_length": by_trip_length(followed, self._log.duration[best.counted]),
-            "trackers": trackers,
+            "trackers": {name: score for name, score in scores.items() if name not in self.floors},
         }
         return cast(TrackingResult, result)
 
@@ -171,10 +235,16 @@ class WeakerContest(Contest):
     """The attempts of an eavesdropper who does not hear everything."""
 
     def __init__(
-        self, info: RunInfo, entries: Entries, pool: OrderedPool, log: TripLog, coverage: Coverage
+        self,
+        knowledge: Knowledge,
+        trackers: dict[str, Tracker],
+        entries: Entries,
+        pool: OrderedPool,
+        log: TripLog,
+        coverage: Coverage,
     ) -> None:
         self._coverage, self._heard_log = coverage, HeardLog(log, self._reception)
-        super().__init__(info, entries, pool, self._heard_log)
+        super().__init__(knowledge, trackers, entries, pool, self._heard_log)
         self.with_fewer_listeners: list[WeakerContest] = []
 
     def _reception(self, batch: GroundTruth) -> Reception:
@@ -211,9 +281,16 @@ class WeakerContest(Contest):
         return result
 
 
-def _highest(scores: list[TrackerScore]) -> TrackerScore:
+def _highest(scores: list[_Score]) -> _Score:
+    """Per key, the highest value. A key that is None in one score is so in all."""
     figures = cast(list[dict[str, float]], scores)
-    return cast(TrackerScore, {name: max(score[name] for score in figures) for name in figures[0]})
+    return cast(
+        _Score,
+        {
+            key: None if first is None else max(score[key] for score in figures)
+            for key, first in figures[0].items()
+        },
+    )
 
 
 def prepared_contest(
@@ -226,25 +303,19 @@ def prepared_contest(
 ) -> Contest:
     """All attempts for a short run. For a long one, those that did best on the first of its ``batches``."""
     knowledge = knowledge_of(info)
-    left_out = {
-        name: reason
-        for name, tracker in trackers.items()
-        if isinstance(tracker, StreamingTracker) and (reason := tracker.left_out_because(knowledge))
-    }
-    is_long = info.true_states > _LONG_RUN_ROWS
 
     def started(entries: Entries, own: Coverage | None) -> Contest:
         if own is None:
-            return Contest(info, entries, pool, new_log())
-        return WeakerContest(info, entries, pool, new_log(), own)
+            return Contest(knowledge, trackers, entries, pool, new_log())
+        return WeakerContest(knowledge, trackers, entries, pool, new_log(), own)
 
     def all_entries(own: Coverage | None) -> Entries:
         known = replace(knowledge, loss=own.loss, blind_spots=own.blind_spots) if own else knowledge
-        return {name: attempts_of(one, known) for name, one in trackers.items() if name not in left_out}
+        return {name: attempts_of(one, known) for name, one in trackers.items()} | floors(known)
 
     coverages = [coverage, *(coverage.smaller() if coverage else ())]
     entries = [all_entries(own) for own in coverages]
-    if is_long:
+    if info.true_states > _LONG_RUN_ROWS:
         trials = [
             started({name: many for name, many in chosen.items() if many[1:]}, own)
             for chosen, own in zip(entries, coverages, strict=True)
@@ -256,5 +327,4 @@ def prepared_contest(
     contest, *smaller = map(started, entries, coverages)
     if isinstance(contest, WeakerContest):
         contest.with_fewer_listeners = cast(list[WeakerContest], smaller)
-    contest.notes += dict.fromkeys(left_out.values())
     return contest

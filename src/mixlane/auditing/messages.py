@@ -27,8 +27,6 @@ if TYPE_CHECKING:
 Truth: TypeAlias = "Traffic | str | os.PathLike[str] | pl.DataFrame | pd.DataFrame"
 
 _SHORTEST_SCAN_S = 0.1
-_LONGEST_SILENCE_S = 600.0
-"""Without true states, a vehicle that sends nothing for longer than this is taken to start a new trip."""
 _SMOOTHING_S = 4.0
 _JUMP_M, _JUMPY_SHARE = 2.0, 0.02
 """Messages count as distorted if this share of them lies this far from where the one before points."""
@@ -52,10 +50,9 @@ def messages_as_run(
         rows = _on_true_scans(table, Trace(traffic), states)
     run = _run(rows, states.rename(_TRUE), rate, max(interval, 1.0 / rate))
     if truth is None:
-        gap = max(_LONGEST_SILENCE_S, 3.0 * interval)
-        return Subject(run, gap, has_truth=False, has_order=False, notes=table.notes)
+        return Subject(run, has_truth=False, has_order=False, notes=table.notes)
     _check_same_frame(run, table.place)
-    return Subject(run, Subject.of_run(run).trip_gap_s, has_order=False, notes=table.notes)
+    return Subject(run, has_order=False, notes=table.notes)
 
 
 def _usual_interval(rows: pl.DataFrame) -> float:

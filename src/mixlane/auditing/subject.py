@@ -4,13 +4,12 @@ from dataclasses import dataclass, field
 
 from mixlane.metrics.trip_log import RealTimeLog, ReplayLog, TripLog
 from mixlane.runs.run import Run
+from mixlane.traffic.trips import longest_pause_s
 
 
 @dataclass(frozen=True)
 class Subject:
     run: Run
-    trip_gap_s: float
-    """A vehicle that has no true state for longer than this starts a new trip."""
     has_truth: bool = True
     """False if the key's true states are only estimates from the messages."""
     has_order: bool = True
@@ -21,9 +20,9 @@ class Subject:
 
     @classmethod
     def of_run(cls, run: Run) -> "Subject":
-        return cls(run, trip_gap_s=max(1.001, 1.5 / run.info.input.rate_hz), made_here=True)
+        return cls(run, made_here=True)
 
     def new_log(self) -> TripLog:
         if self.run.info.moved_in_time:
             return ReplayLog()
-        return RealTimeLog(self.run.info.vehicles, self.trip_gap_s)
+        return RealTimeLog(self.run.info.vehicles, longest_pause_s(self.run.info.interval_s))

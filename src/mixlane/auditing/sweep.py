@@ -12,6 +12,7 @@ import polars as pl
 from mixlane._numeric.search import find_price
 from mixlane.attacks.base import Tracker
 from mixlane.auditing.audit import audit_subject
+from mixlane.auditing.controls import why_blind
 from mixlane.auditing.listeners import Listening
 from mixlane.auditing.scene import Scene
 from mixlane.auditing.subject import Subject
@@ -111,6 +112,8 @@ def _flat(result: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield from (
                 (f"followed_by_{name}", own["followed_end_to_end_by_place"]) for name, own in value.items()
             )
+        elif key == "controls":
+            yield from ((f"control_{name}", figure) for name, figure in value.items())
         elif "_error_" in key and isinstance(value, dict):
             yield from ((f"{key}_{part}", figure) for part, figure in value.items())
         elif key in ("mismatches", *NOT_IN_CSV) or not (
@@ -172,7 +175,9 @@ def sweep(
                 done.note([f"The scheme {label} publishes a table, so its attacker has all of it."])
             audited = audit_subject(Subject.of_run(run), trackers, listening=hearing).result
             row |= _flat(audited)
-            if listening:
+            if audited["followed_end_to_end"] is None:
+                done.note([f"The attack on {label} vouches for nothing: {why_blind(audited)}."])
+            elif listening:
                 done.note(audited["notes"])
             row |= {"has_budget": scheme.takes("rms"), "promises_bits": scheme.promises_bits}
             done.results.append(row | {"changes_nothing": scheme.changes_nothing} | habits)

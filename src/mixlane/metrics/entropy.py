@@ -31,15 +31,17 @@ class _OrderTest:
         heard, truth = batch.heard, batch.truth
         scan = np.repeat(np.arange(len(heard.time)), np.diff(heard.starts))
         slot, vehicle = np.arange(len(scan)) - heard.starts[scan], truth.vehicle[batch.sender]
+        # A vehicle's place in the scan before. Its moved pieces may share a scan, and must not count as that.
         by_vehicle = np.argsort(vehicle, kind="stable")
-        again = np.flatnonzero(np.diff(vehicle[by_vehicle]) == 0)
-        last_slot = self._last_slot[vehicle]
-        last_slot[by_vehicle[again + 1]] = slot[by_vehicle[again]]
+        new_vehicle = np.diff(vehicle[by_vehicle], prepend=-1) != 0
+        opens = new_vehicle | (np.diff(scan[by_vehicle], prepend=-1) != 0)
+        before = np.where(new_vehicle, self._last_slot[vehicle[by_vehicle]], np.roll(slot[by_vehicle], 1))
+        last_slot = np.empty(len(slot))
+        last_slot[by_vehicle] = before[opens][opens.cumsum() - 1]
         self._last_slot[vehicle] = slot
-        true = truth.state[batch.sender, :2]
-        secrets = np.column_stack(
-            (vehicle, last_slot, true, np.square(heard.state[:, :2] - true).sum(axis=1))
-        )
+        true, true_time = truth.state[batch.sender, :2], batch.key.get_column("true_time", default=None)
+        error = np.square(heard.state[:, :2] - true).sum(axis=1)
+        secrets = np.column_stack((vehicle, last_slot, true, error, scan if true_time is None else true_time))
         second = np.flatnonzero(slot % 2 == 1)
         signs = np.sign(secrets[second] - secrets[second - 1])
         self._lead, self._trials = self._lead + signs.sum(axis=0), self._trials + np.abs(signs).sum(axis=0)
@@ -72,7 +74,9 @@ class Eavesdropper:
 
     def _giveaways(self) -> list[str]:
         """Findings that void the whole run."""
-        found = self._likelihood.giveaways() if self._likelihood else self._columns.giveaways()
+        # Moved pieces that share a scan were not there together, so a value of one's own there says little.
+        by_scan = not self._info.moved_in_time
+        found = self._likelihood.giveaways() if self._likelihood else self._columns.giveaways(by_scan)
         if self._order.failed:
             found.append("The order of the messages within a scan is not random, so it can name the senders.")
         return found

@@ -13,7 +13,6 @@ from mixlane.traffic.observations import GroundTruth
 from mixlane.traffic.spool import Spool
 
 _LOST, _OUT_OF_RANGE = -1, -2
-_BLOCK_ROWS = 1 << 20
 
 
 class Reception(NamedTuple):
@@ -76,12 +75,10 @@ class HeardLog:
             yield own, range(first, first + int(heard.sum()))
 
     def trip_and_time(self, messages: Ints) -> tuple[Ints, Floats]:
-        among_all = np.empty(len(messages), np.int64)
-        for first in range(0, len(self._message), _BLOCK_ROWS):
-            block = self._message.read(first, min(first + _BLOCK_ROWS, len(self._message)))
-            inside = (messages >= first) & (messages < first + len(block))
-            among_all[inside] = block[messages[inside] - first]
-        return self._whole.trip_and_time(among_all)
+        return self._whole.trip_and_time(self._message.take(messages))
+
+    def along_m(self, messages: Ints) -> Floats:
+        return self._whole.along_m(self._message.take(messages))
 
     def exposure(self) -> Exposure:
         """Per trip, how long it sent, and how much of that lay before it came in range or after it left."""

@@ -36,8 +36,8 @@ class ColumnTest:
             and counts["unique"] > _MOSTLY * counts["in_company"]
         ]
 
-    def giveaways(self) -> list[str]:
-        found, lasting = [], self.lasting_columns()
+    def giveaways(self, by_scan: bool = True) -> list[str]:
+        found, lasting = [], self.lasting_columns() if by_scan else []
         for name, counts in self._counts.items():
             copies = [
                 c for c in STATE_COLUMNS if counts[f"true_{c}"] > _NEARLY_ALWAYS * counts[f"changed_{c}"]

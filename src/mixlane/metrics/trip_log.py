@@ -11,8 +11,12 @@ from mixlane._numeric.compiled import Floats, Ints
 from mixlane.metrics.trips import Sightings, TripIndex
 from mixlane.traffic.observations import GroundTruth
 from mixlane.traffic.spool import Spool
+from mixlane.traffic.trips import TripCutter
 
-_BLOCK_ROWS = 1 << 20
+_REPLAYED = pl.Schema(
+    {"true_time": pl.Float64(), "true_x": pl.Float32(), "true_y": pl.Float32()}
+    | dict.fromkeys(("trip", "vehicle_index"), pl.Int32())
+)
 
 
 class TripLog(Protocol):
@@ -32,17 +36,22 @@ class TripLog(Protocol):
     def trip_and_time(self, messages: Ints) -> tuple[Ints, Floats]:
         """For some messages, the trip at whose place each lies, and a number that rises with true time."""
 
+    def along_m(self, messages: Ints) -> Floats:
+        """For some messages, how far along that trip each lies."""
+
 
 class RealTimeLog:
     """For messages that are sent at the time of their true state."""
 
-    def __init__(self, vehicles: int, longest_gap_s: float) -> None:
-        self._trips = TripIndex(vehicles, longest_gap_s)
+    def __init__(self, vehicles: int, pause_s: float) -> None:
+        self._trips, self._along_m = TripIndex(vehicles, pause_s), Spool(np.float32)
         self._spools = {name: Spool(np.float64 if name == "time" else np.int32) for name in Sightings._fields}
         self._marks = [dict.fromkeys(self._spools, 0)]
 
     def add(self, batch: GroundTruth) -> None:
-        for name, values in self._trips.sightings(batch)._asdict().items():
+        sightings, along_m = self._trips.sightings(batch)
+        self._along_m.append(along_m)
+        for name, values in sightings._asdict().items():
             self._spools[name].append(values)
         self._marks.append({name: len(spool) for name, spool in self._spools.items()})
 
@@ -60,12 +69,10 @@ class RealTimeLog:
             yield Sightings(**parts), range(first["owner"], stop["owner"])
 
     def trip_and_time(self, messages: Ints) -> tuple[Ints, Floats]:
-        owners, trips = self._spools["owner"], np.empty(len(messages), np.int64)
-        for first in range(0, len(owners), _BLOCK_ROWS):
-            block = owners.read(first, min(first + _BLOCK_ROWS, len(owners)))
-            inside = (messages >= first) & (messages < first + len(block))
-            trips[inside] = block[messages[inside] - first]
-        return trips, messages.astype(np.float64)
+        return self._spools["owner"].take(messages), messages.astype(np.float64)
+
+    def along_m(self, messages: Ints) -> Floats:
+        return self._along_m.take(messages)
 
 
 class ReplayLog:
@@ -75,13 +82,12 @@ class ReplayLog:
         self._parts: list[pl.DataFrame] = []
 
     def add(self, batch: GroundTruth) -> None:
-        self._parts.append(batch.key.select("true_time", pl.col("trip", "vehicle_index").cast(pl.Int32)))
+        self._parts.append(batch.key.select(_REPLAYED.names()).cast(_REPLAYED))
 
     @cached_property
     def _messages(self) -> pl.DataFrame:
         """With trips numbered from 0, so that those that were dropped whole leave no holes."""
-        empty = pl.DataFrame(schema={"true_time": pl.Float64, "trip": pl.Int32, "vehicle_index": pl.Int32})
-        table = pl.concat([empty, *self._parts], how="vertical_relaxed", rechunk=True)
+        table = pl.concat([pl.DataFrame(schema=_REPLAYED), *self._parts], rechunk=True)
         return table.with_columns((pl.col("trip").rank("dense") - 1).cast(pl.Int32))
 
     @cached_property
@@ -112,3 +118,13 @@ class ReplayLog:
 
     def trip_and_time(self, messages: Ints) -> tuple[Ints, Floats]:
         return self._messages["trip"].to_numpy()[messages], self._messages["true_time"].to_numpy()[messages]
+
+    def along_m(self, messages: Ints) -> Floats:
+        return self._along_m[messages]
+
+    @cached_property
+    def _along_m(self) -> Floats:
+        time, x, y, trip, _ = (column.to_numpy()[self._true_order] for column in self._messages)
+        cutter, along_m = TripCutter(len(self.vehicle), np.inf), np.empty(len(time))
+        along_m[self._true_order] = cutter.add(time, trip, np.column_stack((x, y)).astype(np.float64)).along_m
+        return along_m

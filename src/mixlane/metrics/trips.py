@@ -9,13 +9,12 @@ from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane._numeric.elementary import squared_distance
 from mixlane.traffic.neighbours import fill_grid, look_around, new_grid
 from mixlane.traffic.observations import GroundTruth, Observations
-from mixlane.traffic.table import TOP_SPEED
+from mixlane.traffic.trips import TripCutter
 
 SAME_PLACE_M = 1.0
 MOST_AT_ONE_PLACE = 16
 _MATCH_REWARD = 1e6
 """Above any squared distance, so that the matching leaves no message out."""
-_FIX_ERROR_M = 5.0
 _WIDEST_SEARCH_M = 100.0
 """A message that is further than this from every vehicle stays with its sender."""
 
@@ -74,46 +73,22 @@ def _messages_at_places(heard: Observations, place: Ints, own: Ints) -> tuple[In
     return bounds, messages[: bounds[rows]].copy()
 
 
-class _LastSeen(NamedTuple):
-    """Per vehicle. NaN until it first appears."""
-
-    time: Floats
-    x: Floats
-    y: Floats
-    trip: Ints
-
-
-@kernel
-def _number_trips(
-    time: Floats, vehicle: Ints, state: Floats, last: _LastSeen, trips: int, gap: float
-) -> Ints:
-    trip = np.empty(len(time), np.int64)
-    for row in range(len(time)):
-        v, x, y = vehicle[row], state[row, 0], state[row, 1]
-        away, jump = time[row] - last.time[v], np.hypot(x - last.x[v], y - last.y[v])
-        if not (away <= gap and jump <= _FIX_ERROR_M + TOP_SPEED * away):
-            last.trip[v], trips = trips, trips + 1
-        last.time[v], last.x[v], last.y[v], trip[row] = time[row], x, y, last.trip[v]
-    return trip
-
-
 class TripIndex:
-    """Cuts each vehicle's true states into trips where it vanishes or jumps, batch by batch."""
+    """Takes a run batch by batch, and finds the trip at whose place each message lies."""
 
-    def __init__(self, vehicles: int, longest_gap_s: float) -> None:
-        time, x, y = np.full((3, vehicles), np.nan)
-        self._last = _LastSeen(time, x, y, np.zeros(vehicles, np.int64))
-        self._gap = longest_gap_s
+    def __init__(self, vehicles: int, pause_s: float) -> None:
+        self._cutter = TripCutter(vehicles, pause_s)
         self.vehicle, self.first_time, self.last_time = np.empty(0, np.int32), np.empty(0), np.empty(0)
         """Per trip."""
 
     def __len__(self) -> int:
         return len(self.vehicle)
 
-    def sightings(self, batch: GroundTruth) -> Sightings:
+    def sightings(self, batch: GroundTruth) -> tuple[Sightings, Floats]:
+        """Return the batch's sightings, and per message how far along its trip it lies, in metres."""
         truth, heard = batch.truth, batch.heard
         time, true = truth.row_time, truth.state[batch.sender]
-        trip = _number_trips(time, truth.vehicle, truth.state, self._last, len(self), self._gap)
+        trip, along_m, _ = self._cutter.add(time, truth.vehicle, truth.state)
         new = (0, max(int(trip.max()) + 1 - len(self), 0))
         self.vehicle, self.last_time = np.pad(self.vehicle, new), np.pad(self.last_time, new)
         self.first_time = np.pad(self.first_time, new, constant_values=np.inf)
@@ -121,11 +96,11 @@ class TripIndex:
         np.minimum.at(self.first_time, trip, time)
 
         messages = np.arange(len(true))
-        own, place, owner = np.full(len(truth), -1), messages, trip[batch.sender]
+        own, place, owner = np.full(len(truth), -1), messages, batch.sender.copy()
         own[batch.sender] = messages
         if not np.array_equal(heard.state[:, :4], true[:, :4]):
             radius = np.hypot(*(heard.state[:, :2] - true[:, :2]).T).max() + 1e-3
             matched = _match_places(heard, true, min(radius, _WIDEST_SEARCH_M))
             place = np.where(matched >= 0, matched, messages)
-            owner[place] = trip[batch.sender]
-        return Sightings(time, trip, *_messages_at_places(heard, place, own), owner)
+            owner[place] = batch.sender
+        return Sightings(time, trip, *_messages_at_places(heard, place, own), trip[owner]), along_m[owner]

@@ -1,19 +1,20 @@
 """What published messages still tell a traffic engineer, measured against the input."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.metrics.braking import BrakingEvents, count_matched
-from mixlane.metrics.cell_traffic import CELL_KEY, CELL_M, CellTraffic, cell_table
+from mixlane.metrics.cell_traffic import CELL_KEY, CELL_M, CellTraffic, PublishedTime, cell_table
 from mixlane.results import Usefulness
-from mixlane.traffic.table import TOP_SPEED, Trace, state_frame
+from mixlane.traffic.table import TOP_SPEED
+from mixlane.traffic.trips import SPARSE_STEP_S
 
 BUSY_VEHICLES = 20
-"""A cell is busy, in one direction and period, if at least this many vehicles of the input pass."""
+"""A cell is busy, in one direction and period, if at least this many trips of the input pass."""
 GOOD_GEH = 5.0
 LONGEST_GAP = 1.5
 """The most path that is dropped on each side of a border, in units of ``gap_m``."""
@@ -23,7 +24,6 @@ SPEED_BIN_MPS = 1.0
 _FINE_BINS_PER_BIN = 100
 """The distance between two speed distributions is taken on finer bins than those reported."""
 _FINE_BINS = round(TOP_SPEED / SPEED_BIN_MPS) * _FINE_BINS_PER_BIN
-_BATCH_ROWS = 500_000
 _SCHEMA = pl.Schema(
     {"sender": pl.Int64(), "vehicle_index": pl.Int64()}
     | dict.fromkeys(("time", "true_time", "x", "y", "vx", "vy"), pl.Float64())
@@ -56,29 +56,18 @@ class _Survey:
         return self.speeds / max(self.messages, 1)
 
 
-def _true_batches(trace: Trace) -> Iterator[pl.DataFrame]:
-    for scans in trace.chunks(_BATCH_ROWS):
-        states = state_frame(scans.row_time, scans.state[:, :4], None)
-        yield states.with_columns(sender=scans.vehicle, vehicle_index=scans.vehicle, true_time="time")
-
-
-def _step_s(messages: pl.DataFrame, true_step_s: float) -> float:
-    """The time between a sender's messages. Interpolated input is published at a fraction of its rate."""
-    steps = messages.select(pl.col("time").diff().over("sender")).drop_nulls().to_numpy()
-    return max(round(float(steps.min()) / true_step_s), 1) * true_step_s if len(steps) else true_step_s
-
-
 def geh(flow: Floats, true_flow: Floats) -> Floats:
     """The GEH statistic of two flows in vehicles per hour: √(2 (M − C)² / (M + C))."""
     return np.sqrt(2.0 * (flow - true_flow) ** 2 / (flow + true_flow))
 
 
-def _near_trip_end(trace: Trace, step_s: float, trim_m: float) -> pl.Expr:
+def _near_trip_end(step_s: float, trim_m: float) -> pl.Expr:
     """Per visit. A trip that the start or end of the recording cuts off has no end there."""
     path_m = pl.col("speed") * step_s
     from_start, to_end = path_m.cum_sum() - path_m, path_m.cum_sum(reverse=True) - path_m
-    starts, ends = pl.col("first_time").first() > trace.time[0], pl.col("last_time").last() < trace.time[-1]
-    return ((starts & (from_start < trim_m)) | (ends & (to_end < trim_m))).over("trip")
+    first, last = pl.col("first_time"), pl.col("last_time")
+    starts, ends = first.first().over("sender") > first.min(), last.last().over("sender") < last.max()
+    return (starts & (from_start < trim_m).over("sender")) | (ends & (to_end < trim_m).over("sender"))
 
 
 def _near_border(cell: pl.Series, lines: Sequence[float], gap_m: float) -> Bools:
@@ -91,48 +80,53 @@ def _share(chosen: Bools) -> float | None:
     return float(chosen.mean()) if len(chosen) else None
 
 
+class Layout(NamedTuple):
+    """How the published messages were cut and timed."""
+
+    step_s: float
+    periods: Sequence[float]
+    """Their edges, in rising order."""
+    borders: Mapping[str, Sequence[float]]
+    """The lines ``"x"`` and ``"y"`` at which trips are cut."""
+    gap_m: float
+    trim_m: float
+    clock: PublishedTime | None = None
+    days: Ints | int = 1
+    """Per period, how many days are pooled in it."""
+
+
 class SurveyedInput:
-    """A trace that is surveyed once, so that several sets of messages can be measured against it."""
+    """Trips that are surveyed once, so that several sets of messages can be measured against them.
 
-    def __init__(self, trace: Trace) -> None:
-        self._trace, self._step_s = trace, 1.0 / trace.traffic.summary["rate_hz"]
-        self._true = _Survey(_true_batches(trace), self._step_s)
+    All batches hold ``sender,vehicle_index,time,true_time,x,y,vx,vy``, with each sender's rows in time order.
+    ``rows`` is the size of the whole input.
+    """
 
-    def usefulness(
-        self,
-        published: Iterable[pl.DataFrame],
-        *,
-        periods: Sequence[float],
-        borders: Mapping[str, Sequence[float]],
-        gap_m: float,
-        trim_m: float = 200.0,
-    ) -> Usefulness:
-        """Compare published messages with the trace. docs/release.md explains each key.
+    def __init__(self, batches: Iterable[pl.DataFrame], step_s: float, rows: int) -> None:
+        self._step_s, self._rows, self._true = step_s, rows, _Survey(batches, step_s)
 
-        ``published`` yields batches of ``time,x,y,vx,vy,pseudonym,vehicle_index,true_time`` in time order.
-        ``periods`` are the edges of the periods, in rising order. ``borders`` holds the lines ``"x"`` and
-        ``"y"`` at which trips are cut. ``trim_m`` is the most path that is trimmed from an end of a trip.
-        """
-        trace, true, step_s, edges = self._trace, self._true, self._step_s, np.asarray(periods, np.float64)
-        batches = (batch.with_columns(sender="pseudonym") for batch in published)
-        opening = list(islice(batches, 1))
-        sent_step_s = _step_s(opening[0], step_s) if opening else step_s
-        sent = _Survey(chain(opening, batches), sent_step_s)
-
-        true_visits = true.cells.visits(edges).with_columns(near_end=_near_trip_end(trace, step_s, trim_m))
-        busy = (
-            cell_table(true_visits, near_end=pl.col("sender").filter("near_end").n_unique())
-            .filter(pl.col("count") >= BUSY_VEHICLES)
-            .join(cell_table(sent.cells.visits(edges)), on=CELL_KEY, how="left", suffix="_sent")
-            .fill_null(0)
+    def compare(self, published: Iterable[pl.DataFrame], layout: Layout) -> tuple[Usefulness, pl.DataFrame]:
+        """Return the figures that docs/release.md explains, and the published messages' table of cells."""
+        true, step_s, edges = self._true, self._step_s, np.asarray(layout.periods, np.float64)
+        sent = _Survey(published, layout.step_s)
+        cells = cell_table(sent.cells.visits(edges), layout.step_s)
+        visits = true.cells.visits(edges, layout.clock).with_columns(
+            near_end=_near_trip_end(step_s, layout.trim_m)
         )
-        covered = np.r_[trace.time[0], edges[1:-1], np.inf].clip(trace.time[0], trace.time[-1] + step_s)
-        hours = np.diff(covered)[busy["period"].to_numpy()] / 3600.0
-        is_good = geh(busy["count_sent"].to_numpy() / hours, busy["count"].to_numpy() / hours) < GOOD_GEH
+        busy = (
+            cell_table(visits, step_s, near_end=pl.col("sender").filter("near_end").n_unique())
+            .filter(pl.col("senders") >= BUSY_VEHICLES)
+            .join(cells, on=CELL_KEY, how="left", suffix="_sent")
+            .fill_null(0)
+            .sort(CELL_KEY)
+        )
+        hours = (np.diff(edges) * layout.days)[busy["period"].to_numpy()] / 3600.0
+        counts, true_counts = busy["count_sent"].to_numpy(), busy["count"].to_numpy()
+        is_good = geh(counts / hours, true_counts / hours) < GOOD_GEH
         is_away = (
-            (busy["near_end"] <= TRIP_END_SHARE * busy["count"]).to_numpy()
-            & ~_near_border(busy["column"], borders.get("x", ()), gap_m)
-            & ~_near_border(busy["row"], borders.get("y", ()), gap_m)
+            (busy["near_end"] <= TRIP_END_SHARE * busy["senders"]).to_numpy()
+            & ~_near_border(busy["column"], layout.borders["x"], layout.gap_m)
+            & ~_near_border(busy["row"], layout.borders["y"], layout.gap_m)
         )
         speed_error = (busy["mean_speed_sent"] / busy["mean_speed"] - 1.0).abs().fill_nan(0.0).to_numpy()
 
@@ -143,22 +137,26 @@ class SurveyedInput:
         moved_shares = np.abs(np.cumsum(true.speed_shares - sent.speed_shares)).sum()
         distance = float(moved_shares) * SPEED_BIN_MPS / _FINE_BINS_PER_BIN
         true_events, sent_events = true.braking.events(), sent.braking.events()
-        return {
-            "messages_input": true.messages,
+        invented = len(sent_events) - count_matched(sent_events, true_events)
+        shows_braking = layout.step_s <= SPARSE_STEP_S
+        figures: Usefulness = {
+            "messages_input": self._rows,
             "messages_kept": sent.messages,
-            "kept_share": min(sent.messages * round(sent_step_s / step_s) / true.messages, 1.0),
+            "kept_share": min(sent.messages * round(layout.step_s / step_s) / self._rows, 1.0),
             "cell_m": CELL_M,
             "busy_vehicles": BUSY_VEHICLES,
             "busy_cells": len(busy),
             "busy_cells_away": int(is_away.sum()),
             "mean_speed_error": float(np.median(speed_error)) if len(busy) else None,
+            "count_shortfall": float(1.0 - counts.sum() / true_counts.sum()) if len(busy) else None,
             "geh_under_5_share": _share(is_good),
             "geh_under_5_share_away": _share(is_good[is_away]),
             "speed_bin_mps": SPEED_BIN_MPS,
             "speed_shares_input": true_shares.tolist(),
             "speed_shares_published": sent_shares.tolist(),
             "speed_distance_mps": distance if sent.messages else None,
-            "hard_braking_input": len(true_events),
-            "hard_braking_kept": count_matched(true_events, sent_events),
-            "hard_braking_invented": len(sent_events) - count_matched(sent_events, true_events),
+            "hard_braking_input": len(true_events) if shows_braking else None,
+            "hard_braking_kept": count_matched(true_events, sent_events) if shows_braking else None,
+            "hard_braking_invented": invented if shows_braking else None,
         }
+        return figures, cells

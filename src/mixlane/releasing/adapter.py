@@ -7,10 +7,12 @@ import polars as pl
 
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError
-from mixlane.releasing.recording import Clock, Recording
+from mixlane.releasing.fixes import gather_fixes
+from mixlane.releasing.recording import ShuffledRecording
 from mixlane.releasing.settings import ShuffleSettings
 from mixlane.releasing.shuffling import cut, replay
-from mixlane.releasing.survey import gather_trips
+from mixlane.releasing.survey import survey
+from mixlane.releasing.trip_ends import TripEnds
 from mixlane.schemes.built_in import BuiltInScheme, Disclosure
 from mixlane.schemes.frames import messages_frame, secure_generator, trace_of
 from mixlane.schemes.run_info import RunInfo
@@ -29,10 +31,13 @@ class Shuffle(ShuffleSettings, BuiltInScheme):
     why_no_sizes = "a size would tie the pieces of a trip together"
     for_the_air = False
 
-    def recording(self, work: Work, randomness: Randomness) -> Recording:
-        rng, trips = secure_generator(randomness, "shuffle"), gather_trips(work.trace, work.chunk_rows)
+    def recording(self, work: Work, randomness: Randomness) -> ShuffledRecording:
+        rng, trips = (
+            secure_generator(randomness, "shuffle"),
+            survey(gather_fixes(work.trace), len(work.trace.names), self),
+        )
         work.progress("Shuffling", 1, 2)
-        return replay(trips, cut(trips, self, rng), self, Clock.of(work.trace, self.window_s), rng)
+        return replay(trips, cut(trips, TripEnds.of(trips), self, rng), rng)
 
     def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
         work = Work(trace_of(states))

@@ -1,11 +1,11 @@
-"""Where trips are cut: lines of constant x and of constant y, and the *gates* at which roads cross them."""
+"""Where dense trips are cut: lines of constant x and of constant y, and the *gates* at which roads cross them."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mixlane._numeric.compiled import Floats, Ints, kernel
+from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
 from mixlane.errors import InputError
 from mixlane.releasing.survey import Trips
 
@@ -18,6 +18,8 @@ _STEEP = 0.35
 _GATE_GAP_M = 12.0
 """Crossings that are further apart than this along a line belong to different roads."""
 SHORTEST_PIECE_M = 60.0
+Lines = tuple[tuple[float, ...], ...]
+"""Those of constant x, and those of constant y."""
 
 
 class Crossings(NamedTuple):
@@ -26,64 +28,75 @@ class Crossings(NamedTuple):
     row: Ints
     """The first row beyond the line."""
     along: Floats
+    line: Floats
+    """Its x or y."""
     gate: Ints
+    """Even on a line of constant x, and odd on one of constant y."""
     speed: Floats
     lateral: Floats
     """The position across the road, in metres towards ``normal``."""
     normal: Floats
     """The gate's unit vector across the road."""
 
+    def take(self, which: Bools | Ints) -> "Crossings":
+        return Crossings._make(values[which] for values in self)
+
 
 @kernel
 def _tally(
-    trips_bounds: Ints, time: Floats, state: Floats, axis: int, low: float, bins: int
+    counted: Bools, time: Floats, state: Floats, axis: int, low: float, bins: int
 ) -> tuple[Floats, Floats]:
-    """Tally the traffic in strips of the map, each _BIN_M wide.
+    """Tally the steps that lead to the ``counted`` rows in strips of the map, each _BIN_M wide.
 
     Returns per strip the seconds that vehicles spend in it plus their changes of velocity there in m/s, and
     the number of times that it is crossed.
     """
     seconds, crossed = np.zeros(bins), np.zeros(bins)
-    for trip in range(len(trips_bounds) - 1):
-        for i in range(trips_bounds[trip] + 1, trips_bounds[trip + 1]):
+    for i in range(1, len(time)):
+        if counted[i]:
             one, other = (state[i - 1, axis] - low) / _BIN_M, (state[i, axis] - low) / _BIN_M
             step = time[i] - time[i - 1]
             change = math.sqrt((state[i, 2] - state[i - 1, 2]) ** 2 + (state[i, 3] - state[i - 1, 3]) ** 2)
             first, last = int(min(one, other)), int(max(one, other))
-            for strip in range(first, last + 1):
+            for strip in range(max(first, 0), min(last + 1, bins)):
                 seconds[strip] += (step + change) / (last + 1 - first)
                 crossed[strip] += abs(other - one) / (last + 1 - first)
     return seconds, crossed
 
 
-def place_lines(trips: Trips, axis: int, cell_m: float, gap_m: float) -> Floats:
-    """Lines about ``cell_m`` apart, each where traffic crosses quickly and steadily.
+def place_lines(trips: Trips, chosen: Bools, axis: int, cell_m: float, gap_m: float) -> tuple[float, ...]:
+    """Place lines about ``cell_m`` apart, each where the ``chosen`` trips cross quickly and steadily.
 
     There a cut costs few messages, and cars differ least. That keeps lines off queues, junctions and roads
-    that run along them.
+    that run along them. Rare roads have no say, since the lines are published and the roads are not.
     """
-    low, high = math.floor(trips.state[:, axis].min()), trips.state[:, axis].max()
+    counted = chosen.repeat(np.diff(trips.bounds)) & ~trips.rare
+    counted[trips.bounds[:-1]] = counted[trips.resumes] = False
+    if not counted.any():
+        return ()
+    low = _BIN_M * (trips.state[:, axis].min(where=counted, initial=np.inf) // _BIN_M)
+    high = trips.state[:, axis].max(where=counted, initial=-np.inf)
     if high - low > _WIDEST_M:
         raise InputError(f"The traffic is {(high - low) / 1000:,.0f} km wide. Release one region at a time.")
     bins, reach = int((high - low) / _BIN_M) + 1, math.ceil(1.5 * gap_m / _BIN_M) + 1
     seconds, crossed = (
         np.convolve(values, np.ones(2 * reach + 1))[reach : reach + bins]
-        for values in _tally(trips.bounds, trips.time, trips.state, axis, float(low), bins)
+        for values in _tally(counted, trips.time, trips.state, axis, float(low), bins)
     )
     cost = (seconds + 10.0) / (crossed + 1.0)
     least, most = (max(round(share * cell_m / _BIN_M), 1) for share in _SPACING)
     lines, first, stop = [], least // 2, min(most - least // 2, bins - least // 2)
     while first < stop:
         best = first + int(np.argmin(cost[first:stop]))
-        lines.append(low + (best + 0.5) * _BIN_M)
+        lines.append(float(low + (best + 0.5) * _BIN_M))
         first, stop = best + least, min(best + most + 1, bins - least // 3)
-    return np.array(lines)
+    return tuple(lines)
 
 
 def _cross(trips: Trips, axis: int, lines: Floats, least_vehicles: int) -> Crossings:
     state = trips.state
     cell = np.searchsorted(lines, state[:, axis]).astype(np.int32)
-    row = np.setdiff1d(np.flatnonzero(cell[1:] != cell[:-1]) + 1, trips.bounds)
+    row = np.setdiff1d(np.flatnonzero(cell[1:] != cell[:-1]) + 1, np.append(trips.bounds, trips.resumes))
     move = state[row, :2] - state[row - 1, :2]
     steep = np.abs(move[:, axis]) >= _STEEP * np.hypot(*move.T)
     row, move = row[steep], move[steep]
@@ -101,23 +114,16 @@ def _cross(trips: Trips, axis: int, lines: Floats, least_vehicles: int) -> Cross
     gate[order] = apart.cumsum() - 1
     ahead = np.column_stack([np.bincount(gate, own) for own in (move / np.hypot(*move.T)[:, None]).T])[gate]
     normal = np.column_stack((ahead[:, 1], -ahead[:, 0])) / np.hypot(*ahead.T)[:, None]
-    found = Crossings(
-        row, along, 2 * gate + axis, np.hypot(at[:, 2], at[:, 3]), (at[:, :2] * normal).sum(axis=1), normal
-    )
+    speed, lateral = np.hypot(at[:, 2], at[:, 3]), (at[:, :2] * normal).sum(axis=1)
+    found = Crossings(row, along, lines[line], 2 * gate + axis, speed, lateral, normal)
     # A cut that few vehicles share hides nobody.
-    busy = vehicles_per(gate, trips.vehicle[trips.trip_of(row)]) >= least_vehicles
-    return Crossings._make(values[busy] for values in found)
+    busy = trips.census.users(gate, trips.trip_of(row)) >= least_vehicles
+    return found.take(busy)
 
 
-def vehicles_per(group: Ints, vehicle: Ints) -> Ints:
-    """Per entry, how many different vehicles its group has."""
-    groups, index = np.unique(group, return_inverse=True)
-    return np.bincount(np.unique(index.astype(np.int64) << 32 | vehicle) >> 32, minlength=len(groups))[index]
-
-
-def find_crossings(trips: Trips, lines: tuple[Floats, Floats], least_vehicles: int) -> Crossings:
-    """Of two cuts that lie too near each other, as at the corner of a cell, only the first is made."""
-    both = [_cross(trips, axis, lines[axis], least_vehicles) for axis in range(2)]
+def find_crossings(trips: Trips, lines: Lines, least_vehicles: int) -> Crossings:
+    """Find where trips are cut. Of two cuts that lie too near, as at a cell's corner, the first is made."""
+    both = [_cross(trips, axis, np.array(lines[axis]), least_vehicles) for axis in range(2)]
     found = Crossings._make(map(np.concatenate, zip(*both, strict=True)))
     kept, last_trip, last_along = [], -1, 0.0
     trip, along = trips.trip_of(found.row).tolist(), found.along.tolist()
@@ -125,4 +131,4 @@ def find_crossings(trips: Trips, lines: tuple[Floats, Floats], least_vehicles: i
         if trip[index] != last_trip or along[index] - last_along >= SHORTEST_PIECE_M:
             kept.append(index)
             last_trip, last_along = trip[index], along[index]
-    return Crossings._make(values[np.array(kept, np.int64)] for values in found)
+    return found.take(np.array(kept, np.int64))

@@ -4,7 +4,9 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Ints
-from mixlane.releasing.attack import Attack
+from mixlane.attacks.learned.tracker import Learned
+from mixlane.auditing.contest import Contest
+from mixlane.metrics.joints import Joints
 from mixlane.report.release_page import Examples, ExampleTrip
 from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.run import Run
@@ -23,10 +25,10 @@ def _walk(successor: Ints, piece: int, most: int) -> list[int]:
     return chain
 
 
-def _chosen(attack: Attack) -> list[tuple[int, bool]]:
+def _chosen(joints: Joints, guess: Ints) -> list[tuple[int, bool]]:
     """The first pieces of some trips of middling length that were lost, and of one that was followed."""
-    (first, last), followed = attack.trip_ends(), attack.followed(attack.successor)
-    by_length, chosen = np.argsort(attack.true_end[last] - attack.true_start[first]), []
+    (first, last), followed = joints.trip_ends(), joints.followed(guess)
+    by_length, chosen = np.argsort(joints.true_end[last] - joints.true_start[first]), []
     for outcome, count in ((False, _LOST), (True, _FOLLOWED)):
         trips = by_length[followed[by_length] == outcome]
         picks = np.unique((np.linspace(0.5, 0.9, count) * len(trips)).astype(int))[: len(trips)]
@@ -34,18 +36,20 @@ def _chosen(attack: Attack) -> list[tuple[int, bool]]:
     return chosen
 
 
-def example_trips(run: Run, attack: Attack) -> Examples:
+def example_trips(run: Run, contest: Contest) -> Examples:
+    joints, guessed = contest.joints, contest.successors[Learned.name]
+    assert joints and guessed is not None
     walks = [
         (
-            _walk(attack.labels.successor, first, len(attack.trip)),
-            _walk(attack.successor, first, _LONGEST_GUESS),
+            _walk(joints.successor, first, len(guessed)),
+            _walk(guessed, first, max(_LONGEST_GUESS, int((joints.trip == joints.trip[first]).sum()))),
             followed,
         )
-        for first, followed in _chosen(attack)
+        for first, followed in _chosen(joints, guessed)
     ]
-    code = attack.problem.pieces.starts["pseudonym"]
+    code = contest.piece_run.pieces().starts["pseudonym"]
     wanted = code[[piece for true, guess, _ in walks for piece in (*true, *guess)]]
-    parts, roads, thinning = [], [], max(run.summary["messages"] // _ROAD_POINTS, 1)
+    parts, roads, thinning = [], [], max(run.info.messages // _ROAD_POINTS, 1)
     for batch in read_ground_truth(run):
         both = batch.key.hstack(batch.messages.select("x", "y")).with_columns(code=batch.heard.pseudonym)
         parts.append(both.filter(np.isin(batch.heard.pseudonym, wanted)))

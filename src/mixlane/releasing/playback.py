@@ -27,7 +27,7 @@ class Script(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """Piece p has the messages ``bounds[p]:bounds[p + 1]``, one per step of the clock."""
+    """Piece p has the messages ``bounds[p]:bounds[p + 1]``."""
 
     bounds: Ints
     state: Floats
@@ -35,6 +35,8 @@ class Samples(NamedTuple):
     true_time: Floats
     true_row: Ints
     """The row at or before the true time."""
+    tick: Ints
+    """Since the piece's first message."""
 
 
 class _Wander(NamedTuple):
@@ -88,7 +90,8 @@ def _play(
                 velocity = rate * (velocity + 6.0 * share * (1.0 - share) * drift * pace / length)
                 out.state[count, axis] = np.rint(place * _STEPS_PER_METRE) / _STEPS_PER_METRE + 0.0
                 out.state[count, 2 + axis] = np.rint(velocity * _STEPS_PER_METRE) / _STEPS_PER_METRE + 0.0
-            out.true_time[count], out.true_row[count], count = now, row, count + 1
+            out.true_time[count], out.true_row[count], out.tick[count] = now, row, count - out.bounds[p]
+            count += 1
             half = step * rate / 2.0
             now += step * _rate(script, wander, p, now + half - began, min(share + half * pace / length, 1.0))
         out.bounds[p + 1] = count
@@ -105,7 +108,11 @@ def play(trips: Trips, script: Script, rate_noise: float, step: float, rng: np.r
     )
     room = int(seconds.sum() * FASTEST_RATE / step) + 2 * count
     out = Samples(
-        np.zeros(count + 1, np.int64), np.empty((room, 4)), np.empty(room), np.empty(room, np.int64)
+        np.zeros(count + 1, np.int64),
+        np.empty((room, 4)),
+        np.empty(room),
+        np.empty(room, np.int64),
+        np.empty(room, np.int32),
     )
     _play(trips.time, trips.state, trips.along, script, wander, step, out)
     return Samples(out.bounds, *(values[: out.bounds[-1]] for values in out[1:]))  # type: ignore[arg-type]

@@ -1,211 +1,241 @@
 """Looking for the mildest settings of ``shuffle`` under which few enough trips are followed."""
 
-import shutil
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import asdict, replace
 from pathlib import Path
 
-import polars as pl
+import numpy as np
 
 from mixlane._numeric.memory import return_freed_memory
 from mixlane._numeric.randomness import Randomness
 from mixlane.attacks.learned.tracker import Learned
-from mixlane.auditing.contest import prepared_contest
+from mixlane.auditing.contest import DRAWING_LOTS, Contest, prepared_contest
 from mixlane.auditing.subject import Subject
 from mixlane.errors import ReleaseRefused, argument
 from mixlane.files import scratch_folder
 from mixlane.metrics.shares import wilson_interval
-from mixlane.metrics.usefulness import SurveyedInput
 from mixlane.progress import Progress
+from mixlane.releasing import refusals
 from mixlane.releasing.adapter import Shuffle
-from mixlane.releasing.recording import Clock
-from mixlane.releasing.shuffling import cut, replay
-from mixlane.releasing.survey import Trips, gather_trips
-from mixlane.results import FollowedShare, TriedSettings, Usefulness
+from mixlane.releasing.census import DAY_S
+from mixlane.releasing.homes import Homes
+from mixlane.releasing.measuring import Yardstick
+from mixlane.releasing.own_fixes import usual_step_m
+from mixlane.releasing.reasons import PARKED
+from mixlane.releasing.refusals import LEAST_TRIPS, Failure
+from mixlane.releasing.settings import DAYS, ShuffleSettings
+from mixlane.releasing.shuffling import Cut, cut, replay
+from mixlane.releasing.survey import Trips
+from mixlane.releasing.trip_ends import TripEnds
+from mixlane.results import TrackingResult, TriedSettings
 from mixlane.runs.engine import store_recording
 from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.pools import thread_pool
-from mixlane.runs.run import Run, batches
-from mixlane.schemes.frames import plain_values, secure_generator
+from mixlane.runs.run import Run
+from mixlane.schemes.frames import secure_generator
+from mixlane.schemes.run_info import TimeKind
 from mixlane.schemes.sending import CHUNK_ROWS, Work
-from mixlane.traffic.table import Trace, Traffic
+from mixlane.traffic.table import Trace
 
-LADDER = (
-    Shuffle(cell_m=600.0, window_s=300.0, speed_swap=0.1),
-    Shuffle(cell_m=400.0, window_s=300.0),
-    Shuffle(cell_m=300.0, window_s=600.0),
-    Shuffle(cell_m=200.0, window_s=900.0, speed_swap=0.2),
-    Shuffle(cell_m=150.0, window_s=3600.0, speed_swap=0.25),
+DENSE_LADDER = (
+    ShuffleSettings(cell_m=600.0, window_s=300.0, speed_swap=0.1),
+    ShuffleSettings(cell_m=400.0, window_s=300.0),
+    ShuffleSettings(cell_m=300.0, window_s=600.0),
+    ShuffleSettings(cell_m=200.0, window_s=900.0, speed_swap=0.2),
+    ShuffleSettings(cell_m=150.0, window_s=3600.0, speed_swap=0.25),
 )
 """From long pieces and fine periods to short and coarse ones.
 
 Every rung swaps speeds and lanes. Without that, the figure would rest on how well an attacker reads driving
 style, and someone else's attacker may read it better than ours.
 """
-LEAST_VEHICLES = 200
-"""With fewer in the output, our attacker learns too little to stand for a real one."""
+SPARSE_LADDER = (
+    ShuffleSettings(cell_m=600.0, window_s=300.0),
+    ShuffleSettings(cell_m=300.0, window_s=900.0),
+    ShuffleSettings(cell_m=600.0, window_s=900.0, single_fixes=True),
+    ShuffleSettings(cell_m=600.0, window_s=3600.0, single_fixes=True, speed_step_mps=4.0),
+)
+_WINDOWS_S, _LONGEST_WINDOWS_S = (300.0, 900.0, 1800.0, 3600.0, 7200.0), (14_400.0, 21_600.0)
+"""Periods that thin traffic may need. The longest are used only if there are no more days to pool."""
 _GOOD_KEPT, _LEAST_KEPT = 0.87, 0.5
-_WORTH_A_RUNG = 0.02
-"""A rung that keeps less than the good share is passed over if the next one keeps this much more."""
+"""Of the rows in which vehicles are not parked."""
+_WORTH_A_PERIOD, _WORTH_A_RUNG, _WORTH_A_DAY = 0.01, 0.02, 0.05
+"""Settings that keep less than the good share give way to coarser ones that keep this much more."""
 _GOOD_COUNTS, _LONG_PERIOD_S = 0.97, 900.0
 """Unless this share of the counts is good, a rung is also tried with the usual period of traffic counts."""
+_TRIM_GROWTH, _LONGEST_TRIM_M = 1.2, 1200.0
 
 
-def kept_share(run: Run, traffic: Traffic) -> float:
-    """Of the messages, at the rate at which the run was written."""
-    thinning = round(run.summary["message_interval_s"] * traffic.summary["rate_hz"])
-    return min(run.summary["messages"] * thinning / len(traffic), 1.0)
-
-
-def published_vehicles(run: Run) -> int:
-    return int((run.vehicles["messages"] > 0).sum())
-
-
-@dataclass
 class Search:
-    traffic: Traffic
-    max_followed: float
-    randomness: Randomness
-    progress: Progress
-    tried: list[TriedSettings] = field(default_factory=list)
-    _draws: int = 0
-    _most_kept: Run | None = None
+    """``days`` is one of DAYS, or ``auto`` to choose among them."""
 
-    def shuffle(self, scheme: Shuffle, out: Path, format: str = "parquet") -> Run:
-        """With draws that no other run of this search has."""
+    def __init__(
+        self, trace: Trace, trips: Trips, target: float, days: str, randomness: Randomness, progress: Progress
+    ) -> None:
+        self._trace, self._trips, self._target, self._days = trace, trips, target, days
+        self._randomness, self._progress, self._draws = randomness, progress, 0
+        self._ends = TripEnds.of(trips)
+        self.homes, self.yardstick = Homes(trips, self._ends), Yardstick(trips, progress)
+        self.tried: list[TriedSettings] = []
+        self._failures: list[Failure] = []
+        self._refusal: ReleaseRefused | None = None
+        """Why the settings that keep the most could not be attacked."""
+        self._most_kept = -1.0
+
+    def fresh_draws(self) -> np.random.Generator:
         self._draws += 1
-        return_freed_memory()
-        seed = int.from_bytes(self.randomness.bytes("release", self._draws, 1, 32).tobytes())
-        rng, trace = secure_generator(Randomness.from_seed(seed), "shuffle"), Trace(self.traffic)
-        recording = replay(
-            self._trips, cut(self._trips, scheme, rng), scheme, Clock.of(trace, scheme.window_s), rng
-        )
-        out.parent.mkdir(exist_ok=True)
-        work = Work(trace, chunk_rows=min(CHUNK_ROWS, len(trace) // 4 + 1), progress=self.progress)
-        return store_recording(work, scheme, recording, out, format)
+        return secure_generator(self._randomness, f"release {self._draws}")
 
-    @cached_property
-    def _trips(self) -> Trips:
-        return gather_trips(Trace(self.traffic), CHUNK_ROWS)
+    def _cut(self, settings: ShuffleSettings) -> Cut:
+        self._progress("Choosing the settings", self._draws, self._draws + 10)
+        return cut(self._trips, self._ends, settings, self.fresh_draws())
 
-    @cached_property
-    def _surveyed(self) -> SurveyedInput:
-        return SurveyedInput(Trace(self.traffic))
+    def _kept(self, made: Cut) -> float:
+        return made.selection.pieces.rows / max(self._trips.rows - self._trips.dropped.get(PARKED, 0), 1)
 
-    def usefulness(self, run: Run) -> Usefulness:
-        own = run.summary
-
-        def published() -> Iterator[pl.DataFrame]:
-            for batch in read_ground_truth(run):
-                self.progress("Measuring usefulness", batch.truth.first_row, 2 * own["messages"])
-                yield batch.messages.with_columns(batch.key.select("vehicle_index", "true_time"))
-
-        return self._surveyed.usefulness(
-            published(), periods=own["periods"], borders=own["borders"], gap_m=own["parameters"]["gap_m"]
-        )
-
-    def _with_true_counts(self, scheme: Shuffle, run: Run, folder: Path) -> tuple[Shuffle, Run]:
-        """A piece goes into one period whole, so long waits in queues falsify short periods' counts."""
-        if scheme.window_s >= _LONG_PERIOD_S or len(run.summary["periods"]) <= 2:
-            return scheme, run
-        good = self.usefulness(run)["geh_under_5_share_away"]
-        if good is None or good >= _GOOD_COUNTS:
-            return scheme, run
-        longer = replace(scheme, window_s=_LONG_PERIOD_S)
-        other = self.shuffle(longer, folder)
-        if not self.is_usable(other) or (self.usefulness(other)["geh_under_5_share_away"] or 0.0) <= good:
-            return scheme, run
-        self._note(run, None)
-        return longer, other
-
-    def is_usable(self, run: Run) -> bool:
-        return kept_share(run, self.traffic) >= _LEAST_KEPT and published_vehicles(run) >= LEAST_VEHICLES
-
-    def passes(self, run: Run, attack: FollowedShare) -> bool:
-        """The whole confidence interval must meet the target, so that one lucky draw does not decide."""
-        self._note(run, attack["followed_end_to_end"])
-        return attack["followed_end_to_end_high"] <= self.max_followed
-
-    def _note(self, run: Run, followed: float | None) -> None:
-        parameters = plain_values(run.summary["parameters"])
-        self.tried.append(
-            {
-                "parameters": parameters,
-                "followed_end_to_end": followed,
-                "kept_share": kept_share(run, self.traffic),
-            }
-        )
-        if self._most_kept is None or run.summary["messages"] > self._most_kept.summary["messages"]:
-            self._most_kept = run
-
-    def _check_enough_trips(self, run: Run) -> None:
-        """No attack is worth running if even a perfect result would not meet the target."""
-        trips = pl.concat(keys["trip"].unique() for keys in batches(run, "key")).n_unique()
-        best = wilson_interval(0, trips)[1]
-        if best > self.max_followed:
-            raise ReleaseRefused(
-                f"Even if none of these {trips:,} trips were followed, that would show only that the share "
-                f"is under {best:.1%}. Record more trips, or raise {argument('max_followed')}."
+    def _why_unusable(self, made: Cut, homes_found: float) -> ReleaseRefused | None:
+        selection, trips = made.selection, np.unique(made.selection.pieces.trip)
+        if self._kept(made) < _LEAST_KEPT or not len(trips):
+            dropped = selection.dropped | ({PARKED: 0} if len(trips) else {})
+            return refusals.too_little_kept(self._trips, selection.kept_share, dropped, self._days)
+        if len(trips) < LEAST_TRIPS:
+            return refusals.too_few(
+                len(np.unique(self._trips.vehicle[trips])), len(trips), "the output would have"
             )
+        if (best := wilson_interval(0, len(trips))[1]) > self._target:
+            return ReleaseRefused(
+                f"Even if none of these {len(trips):,} trips were followed, that would show only that the "
+                f"share is under {best:.1%}. Record more trips, or raise {argument('max_followed')}."
+            )
+        if homes_found > self._target:
+            return refusals.homes_found(homes_found, made.settings.trim_m, self._target)
+        return None
 
-    def _attack(self, run: Run) -> FollowedShare:
+    def usable_cut(self, settings: ShuffleSettings) -> Cut | None:
+        """Cut with fresh draws, trimming more until few homes are found. None if it is not worth attacking."""
+        made = self._cut(settings)
+        while (found := self.homes.found_in(made.selection.pieces) or 0.0) > self._target:
+            trim_m = round(made.settings.trim_m * _TRIM_GROWTH, -1)
+            if (
+                trim_m > _LONGEST_TRIM_M
+                or self._kept(wider := self._cut(replace(settings, trim_m=trim_m))) < _LEAST_KEPT
+            ):
+                break
+            made = wider
+        if (refusal := self._why_unusable(made, found)) is None:
+            return made
+        self._note(made, None)
+        if self._kept(made) > self._most_kept:
+            self._most_kept, self._refusal = self._kept(made), refusal
+        return None
+
+    def write(self, made: Cut, out: Path, format: str = "parquet", time_kind: TimeKind | None = None) -> Run:
+        """Replay the pieces with fresh draws, as a run in the new folder ``out``."""
+        return_freed_memory()
+        recording = replay(self._trips, made, self.fresh_draws(), time_kind)
+        work = Work(self._trace, chunk_rows=CHUNK_ROWS, progress=self._progress)
+        return store_recording(work, Shuffle(**asdict(made.settings)), recording, out, format)
+
+    def _note(self, made: Cut, followed: float | None) -> None:
+        parameters, kept = made.parameters(self._trips), made.selection.kept_share
+        self.tried.append({"parameters": parameters, "followed_end_to_end": followed, "kept_share": kept})
+
+    def passes(self, made: Cut, result: TrackingResult, contest: Contest) -> bool:
+        """The whole confidence interval must meet the target, so that one lucky draw does not decide."""
+        self._note(made, result["followed_end_to_end"])
+        high = result["followed_end_to_end_high"]
+        if (
+            high is not None
+            and high <= self._target
+            and ("controls" not in result or result["controls"]["passed"])
+        ):
+            return True
+        self._failures.append(Failure(result, contest.floors[DRAWING_LOTS]))
+        return False
+
+    def _passes_a_trial(self, made: Cut, run: Run) -> bool:
         with thread_pool() as pool:
             contest = prepared_contest(
                 run.info, {Learned.name: Learned()}, (), pool, Subject.of_run(run).new_log
             )
             for batch in read_ground_truth(run):
-                self.progress("Attacking a trial", batch.truth.first_row, 2 * run.summary["messages"])
+                self._progress("Attacking a trial", batch.truth.first_row, 2 * run.info.messages)
                 contest.add(batch)
-            return contest.result()
+            return self.passes(made, contest.result(), contest)
 
-    def promising_settings(self) -> Generator[Shuffle, None, None]:
+    def _with_true_counts(self, made: Cut, folder: Path) -> tuple[Cut, Run]:
+        """A piece goes into one period whole, so long waits in queues falsify short periods' counts."""
+
+        def good_counts(made: Cut, run: Run) -> float:
+            good = self.yardstick.usefulness(run, made)[0]["geh_under_5_share_away"]
+            return 1.0 if good is None else good
+
+        run = self.write(made, folder / "trial")
+        if made.settings.window_s >= _LONG_PERIOD_S or len(made.clock.edges) <= 2:
+            return made, run
+        if (good := good_counts(made, run)) < _GOOD_COUNTS and (
+            longer := self.usable_cut(replace(made.settings, window_s=_LONG_PERIOD_S))
+        ):
+            other = self.write(longer, folder / "longer")
+            if good_counts(longer, other) > good:
+                self._note(made, None)
+                return longer, other
+        return made, run
+
+    def _ladder(self) -> tuple[ShuffleSettings, ...]:
+        if not self._trips.timing.sparse:
+            return DENSE_LADDER
+        step_m = usual_step_m(self._trips)
+        return tuple(rung for rung in SPARSE_LADDER if rung.single_fixes or rung.cell_m >= 2.0 * step_m)
+
+    def _timings(self, mildest: ShuffleSettings) -> Iterator[tuple[str, float]]:
+        """What to keep of the day, each with the shortest period that gives the pieces company. Best first."""
+        trips, kinds = self._trips, [self._days]
+        span_s = float(np.ptp(trips.time)) if len(trips) else 0.0
+        if self._days == "auto":
+            kinds = (
+                [kind for kind in DAYS if kind != "weekday" or trips.timing.dated]
+                if span_s > DAY_S
+                else ["date"]
+            )
+        choices = []
+        for days in kinds:
+            kept: dict[float, float] = {}
+            for window_s in _WINDOWS_S + (_LONGEST_WINDOWS_S if days == kinds[-1] else ()):
+                kept[window_s] = self._kept(self._cut(replace(mildest, days=days, window_s=window_s)))
+                if kept[window_s] >= _GOOD_KEPT or window_s >= span_s - 1e-6:
+                    break
+            enough = min(max(kept.values()) - _WORTH_A_PERIOD, _GOOD_KEPT)
+            window_s = next(window_s for window_s, share in kept.items() if share >= enough)
+            choices.append((days, window_s, kept[window_s]))
+            if kept[window_s] >= _GOOD_KEPT:
+                yield choices.pop()[:2]
+                choices.clear()
+        enough = max((share for *_, share in choices), default=0.0) - _WORTH_A_DAY
+        yield from ((days, window_s) for days, window_s, share in choices if share >= enough)
+
+    def promising_settings(self) -> Generator[ShuffleSettings, None, None]:
         """Those that pass a trial, mildest first."""
-        with scratch_folder() as folder:
-            runs: dict[int, Run] = {}
-
-            def trial(rung: int) -> Run:
-                if rung not in runs:
-                    runs[rung] = self.shuffle(LADDER[rung], Path(folder, str(rung), "trial"))
-                return runs[rung]
-
-            for rung, scheme in enumerate(LADDER):
-                run, kept = trial(rung), kept_share(trial(rung), self.traffic)
-                wasteful = (
-                    kept < _GOOD_KEPT
-                    and rung + 1 < len(LADDER)
-                    and kept_share(trial(rung + 1), self.traffic) > kept + _WORTH_A_RUNG
-                )
-                if self.is_usable(run):
-                    self._check_enough_trips(run)
-                if wasteful or not self.is_usable(run):
-                    self._note(run, None)
-                else:
-                    chosen, run = self._with_true_counts(scheme, run, Path(folder, str(rung), "longer"))
-                    if self.passes(run, self._attack(run)):
-                        yield chosen
-                shutil.rmtree(Path(folder, str(rung)))
+        ladder = self._ladder()
+        for days, window_s in self._timings(ladder[0]):
+            rungs = [replace(rung, days=days, window_s=max(rung.window_s, window_s)) for rung in ladder]
+            for rung, stronger in zip(rungs, [*rungs[1:], None], strict=True):
+                if not (made := self.usable_cut(rung)):
+                    continue
+                if stronger and self._kept(made) < _GOOD_KEPT:
+                    other = self._cut(replace(stronger, trim_m=made.settings.trim_m))
+                    if self._kept(other) > self._kept(made) + _WORTH_A_RUNG:
+                        self._note(made, None)
+                        continue
+                with scratch_folder() as folder:
+                    made, run = self._with_true_counts(made, Path(folder))
+                    passed = self._passes_a_trial(made, run)
+                if passed:
+                    yield made.settings
 
     def refusal(self) -> ReleaseRefused:
-        more = "Record more vehicles on the same roads, or a longer stretch of road or time"
-        attacked = [
-            one["followed_end_to_end"] for one in self.tried if one["followed_end_to_end"] is not None
-        ]
-        if attacked:
-            return ReleaseRefused(
-                f"No settings keep the share of trips followed safely under {self.max_followed:.1%}. The "
-                f"best gave {min(attacked):.1%}, and the target must also hold for the top of its 95% "
-                f"confidence interval. {more}, or raise {argument('max_followed')}."
-            )
-        assert self._most_kept is not None
-        dropped, kept = self._most_kept.summary["dropped"], kept_share(self._most_kept, self.traffic)
-        if kept < _LEAST_KEPT:
-            reason = max(dropped, key=dropped.__getitem__)
-            return ReleaseRefused(
-                f"The traffic is too thin or its trips too short: at best {kept:.0%} of the messages could "
-                f"be kept, and most of the others lie {reason}. {more}."
-            )
-        return ReleaseRefused(
-            f"Fewer than {LEAST_VEHICLES} vehicles would be left in the output, too few to train an attacker "
-            f"that could vouch for it. {more}."
+        return (
+            refusals.followed(self._failures, self._target)
+            if self._failures or not self._refusal
+            else self._refusal
         )

@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass
 
-from mixlane.errors import number, whole_number
+from mixlane.errors import InputError, number, whole_number
 
+DAYS = ("date", "weekday", "pooled")
+"""What is kept of the day, from most to least: the date, weekday against weekend, or nothing."""
+IDS = ("auto", "vehicles", "trips")
+_CHOICES = {"days": DAYS, "ids": IDS, "single_fixes": (False, True)}
 _RANGES = {
     "cell_m": (100.0, 1e5),
     "window_s": (10.0, 1e7),
@@ -13,6 +17,7 @@ _RANGES = {
     "rate_noise": (0.0, 0.2),
     "shift_m": (0.0, 10.0),
     "trim_m": (0.0, 1e5),
+    "speed_step_mps": (0.01, 20.0),
 }
 
 
@@ -35,7 +40,15 @@ class ShuffleSettings:
     trim_m: float = 200.0
     """From a quarter of this to all of it is dropped at a trip's end, unless many trips end there."""
     least_vehicles: int = 3
-    """A path or a gate that fewer vehicles take is rare."""
+    """A path that fewer vehicles take is rare, and a piece needs as many at its ends in its period."""
+    days: str = "date"
+    """One of DAYS."""
+    ids: str = "auto"
+    """Whether an id names one of the ``vehicles`` for good, or may be new for each of their ``trips``."""
+    single_fixes: bool = False
+    """Of sparse input, make each fix a piece."""
+    speed_step_mps: float = 2.0
+    """Of sparse input, speeds are rounded to this."""
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -43,3 +56,8 @@ class ShuffleSettings:
                 self, name, number(f"The parameter {name} of shuffle", getattr(self, name), low, high)
             )
         whole_number("The parameter least_vehicles of shuffle", self.least_vehicles, 1, 1 << 30)
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(
+                    f"The parameter {name} of shuffle is {value!r}. Give one of {', '.join(map(str, choices))}."
+                )

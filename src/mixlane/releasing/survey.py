@@ -1,116 +1,144 @@
-"""A whole trace trip by trip, with the fine grain of its sensors smoothed away."""
+"""The first step of a release: the whole recording trip by trip, with its roads and its parking."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
-from mixlane._numeric.compiled import Floats, Ints, kernel
-from mixlane.traffic.table import TOP_SPEED, Trace
+from mixlane._numeric.compiled import Bools, Floats, Ints
+from mixlane.releasing.census import Census, ids_last
+from mixlane.releasing.fixes import Fixes, Timing
+from mixlane.releasing.reasons import PARKED, RARE_PATH, SINGLE_PIECE
+from mixlane.releasing.settings import ShuffleSettings
+from mixlane.releasing.smoothing import smoothed
+from mixlane.traffic.trips import PARKED_S, PAUSE_S, TripCutter, longest_pause_s
 
-_VELOCITY_SMOOTHING_S = 0.2
-_PATH_SMOOTHING_M = 10.0
-_STANDING_SMOOTHING_S = 60.0
-_FIX_ERROR_M = 5.0
+SHARED_M, SHARED_VEHICLES = 40.0, 10
+"""A place is no one's home if this many vehicles stop within a square of this size."""
+_ROAD_CELL_M, _ROAD_SAMPLE_M = 25.0, 5.0
+_UNBROKEN_STEPS = 1.5
 
 
 @dataclass(frozen=True)
 class Trips:
-    """Trip t holds the rows ``bounds[t]:bounds[t + 1]``. The other arrays but ``vehicle`` are per row."""
+    """Trip t holds the rows ``bounds[t]:bounds[t + 1]``. Arrays are per row, unless they say otherwise."""
 
     bounds: Ints
-    vehicle: Ints
-    """Per trip."""
+    resumes: Ints
+    """The rows of dense trips that follow a gap."""
     time: Floats
     true: Floats
     state: Floats
-    """Smoothed, and with a velocity that is the derivative of the position."""
+    """Dense rows are smoothed, with a velocity that is the derivative of the position. Others are true."""
     along: Floats
     """The distance driven, which rises through all rows."""
+    rare: Bools
+    """Whether few vehicles use the road there."""
+    stopped: Bools
+    """Whether the vehicle stands for minutes where few others do, which shows where its driver went."""
+    kept: pl.DataFrame | None
+    """The further columns that are to be published."""
+    census: Census
+    timing: Timing
+    input_rows: Ints
+    """Per vehicle, with those that the survey dropped."""
+    dropped: dict[str, int]
+    found: int
+    """The trips of the input, with those that the survey dropped."""
 
     def __len__(self) -> int:
         return len(self.vehicle)
+
+    @property
+    def vehicle(self) -> Ints:
+        """Per trip."""
+        return self.census.vehicle
+
+    @property
+    def utc_offset(self) -> Floats:
+        """Per trip, the seconds that lead from its times to local time."""
+        return self.census.began - self.time[self.bounds[:-1]]
+
+    @property
+    def rows(self) -> int:
+        """The rows of the input."""
+        return len(self.time) + sum(self.dropped.values())
 
     def trip_of(self, rows: Ints) -> Ints:
         return np.searchsorted(self.bounds, rows, side="right") - 1
 
 
-@kernel
-def _smooth(values: Floats, weights: Floats) -> None:
-    """In place, forwards and then backwards, so that nothing lags. Weight i is for the step to row i."""
-    for i in range(1, len(values)):
-        for axis in range(2):
-            values[i, axis] += (1.0 - weights[i]) * (values[i - 1, axis] - values[i, axis])
-    for i in range(len(values) - 2, -1, -1):
-        for axis in range(2):
-            values[i, axis] += (1.0 - weights[i + 1]) * (values[i + 1, axis] - values[i, axis])
+def _fill_velocities(fixes: Fixes, trip: Ints) -> None:
+    """Derive each missing velocity from the trip's fix before and its fix after. A given speed is kept."""
+    rows = np.flatnonzero(np.isnan(fixes.state[:, 2:]).any(axis=1))
+    before, after = np.maximum(rows - 1, 0), np.minimum(rows + 1, len(trip) - 1)
+    before, after = (np.where(trip[other] == trip[rows], other, rows) for other in (before, after))
+    move, seconds = fixes.state[after, :2] - fixes.state[before, :2], fixes.time[after] - fixes.time[before]
+    speed = (metres := np.hypot(*move.T)) / np.maximum(seconds, 1e-9)
+    if fixes.speed is not None:
+        speed = np.where(np.isnan(fixes.speed[rows]), speed, fixes.speed[rows])
+    fixes.state[rows, 2:] = move * (speed / np.maximum(metres, 1e-9))[:, None]
 
 
-@kernel
-def _smooth_trip(time: Floats, true: Floats, state: Floats) -> None:
-    """The path is the integral of the velocity, pulled towards the true positions as the car moves.
-
-    Noise, and any steady disagreement between a car's speed and its positions, would mark all its pieces.
-    """
-    rows = len(time)
-    velocity, miss, weights = np.empty((rows, 2)), np.empty((rows, 2)), np.ones(rows)
-    for i in range(rows):
-        velocity[i, 0], velocity[i, 1] = true[i, 2], true[i, 3]
-        if i:
-            weights[i] = -math.expm1((time[i - 1] - time[i]) / _VELOCITY_SMOOTHING_S)
-    _smooth(velocity, weights)
-    for i in range(rows):
-        before, step = max(i - 1, 0), time[i] - time[max(i - 1, 0)]
-        for axis in range(2):
-            travel = step * (velocity[i, axis] + velocity[before, axis]) / 2.0
-            state[i, axis] = state[before, axis] + travel if i else true[0, axis]
-            miss[i, axis] = true[i, axis] - state[i, axis]
-        driven = step * math.sqrt(velocity[i, 0] ** 2 + velocity[i, 1] ** 2)
-        weights[i] = -math.expm1(-driven / _PATH_SMOOTHING_M - step / _STANDING_SMOOTHING_S)
-    _smooth(miss, weights)
-    for i in range(rows):
-        before, after = max(i - 1, 0), min(i + 1, rows - 1)
-        for axis in range(2):
-            pull = (miss[after, axis] - miss[before, axis]) / max(time[after] - time[before], 1e-9)
-            state[i, axis] += miss[i, axis]
-            state[i, 2 + axis] = velocity[i, axis] + pull
+def _on_rare_roads(census: Census, places: Floats, trip: Ints, along_m: Floats, least_vehicles: int) -> Bools:
+    sampled = (np.diff(along_m // _ROAD_SAMPLE_M, prepend=-1.0) != 0) | (np.diff(trip, prepend=-1) != 0)
+    rare = census.users_near(places[sampled], trip[sampled], _ROAD_CELL_M) < least_vehicles
+    return rare[sampled.cumsum() - 1]
 
 
-@kernel
-def _smooth_all(bounds: Ints, time: Floats, true: Floats) -> tuple[Floats, Floats]:
-    state, along = np.empty_like(true), np.zeros(len(time))
-    for trip in range(len(bounds) - 1):
-        first, stop = bounds[trip], bounds[trip + 1]
-        _smooth_trip(time[first:stop], true[first:stop], state[first:stop])
-        along[first] = along[first - 1] + 1.0 if first else 0.0
-        for i in range(first + 1, stop):
-            step = math.sqrt((state[i, 0] - state[i - 1, 0]) ** 2 + (state[i, 1] - state[i - 1, 1]) ** 2)
-            along[i] = along[i - 1] + step
-    return state, along
+def _stays(census: Census, places: Floats, trip: Ints, stayed_s: Floats) -> tuple[Bools, Bools]:
+    """Per row, whether the vehicle is parked at the end of a trip, and whether it has stopped in private."""
+    arrivals = np.flatnonzero(stayed_s == 0.0)
+    rows = np.diff(arrivals, append=len(trip))
+    seconds = stayed_s[arrivals + rows - 1]
+    stops, private = np.flatnonzero(seconds >= PAUSE_S), np.zeros(len(arrivals), np.bool_)
+    middle = arrivals[stops] + rows[stops] // 2
+    private[stops] = census.users_near(places[middle], trip[middle], SHARED_M) < SHARED_VEHICLES
+    parked = seconds >= PARKED_S
+    return parked.repeat(rows) & (stayed_s > 0.0), (private & ~parked).repeat(rows)
 
 
-@kernel
-def _scatter(time: Floats, vehicle: Ints, state: Floats, free: Ints, times: Floats, states: Floats) -> None:
-    """Put each row in the next ``free`` place of its vehicle."""
-    for row in range(len(time)):
-        place = free[vehicle[row]]
-        free[vehicle[row]], times[place] = place + 1, time[row]
-        for axis in range(4):
-            states[place, axis] = state[row, axis]
-
-
-def gather_trips(trace: Trace, chunk_rows: int) -> Trips:
-    """A vehicle starts a new trip where it vanishes or jumps, as in the audit."""
-    counts = np.sum(
-        [np.bincount(c.vehicle, minlength=len(trace.names)) for c in trace.chunks(1 << 20)], axis=0
+def survey(fixes: Fixes, vehicles: int, settings: ShuffleSettings) -> Trips:
+    """Find the trips, and drop parking and the trips that share no road, so that nothing depends on them."""
+    timing, time, true = fixes.timing, fixes.time, fixes.state
+    trip, along_m, stayed_s = TripCutter(vehicles, longest_pause_s(timing.step_s)).add(
+        time, fixes.vehicle, true
     )
-    firsts, time, true = counts.cumsum() - counts, np.empty(len(trace)), np.empty((len(trace), 4))
-    free = firsts.copy()
-    for scans in trace.chunks(chunk_rows):
-        _scatter(scans.row_time, scans.vehicle, scans.state, free, time, true)
-    step = np.diff(time)
-    breaks = step > max(1.001, 1.5 / trace.traffic.summary["rate_hz"])
-    breaks |= np.diff(true[:, 0]) ** 2 + np.diff(true[:, 1]) ** 2 > (_FIX_ERROR_M + TOP_SPEED * step) ** 2
-    bounds = np.unique(np.concatenate((firsts, np.flatnonzero(breaks) + 1, [len(time)])))
-    vehicle = np.searchsorted(firsts, bounds[:-1], side="right") - 1
-    return Trips(bounds, vehicle, time, true, *_smooth_all(bounds, time, true))
+    _fill_velocities(fixes, trip)
+    first = np.flatnonzero(np.diff(trip, prepend=-1))
+    began = time[first] + (0.0 if fixes.utc_offset is None else fixes.utc_offset[first])
+    lasting = ids_last(fixes.vehicle, time) if settings.ids == "auto" else settings.ids == "vehicles"
+    census = Census(fixes.vehicle[first], began, lasting)
+    rare = _on_rare_roads(census, true, trip, along_m, settings.least_vehicles)
+    parked, stopped = _stays(census, true, trip, stayed_s)
+
+    shares_a_road = np.bincount(trip[~rare & ~parked], minlength=len(first)) > 0
+    rows = shares_a_road[trip] & ~parked
+    dropped = {PARKED: int(parked.sum()), RARE_PATH: int((~rows & ~parked).sum()), SINGLE_PIECE: fixes.unused}
+    kept = fixes.kept
+    if not rows.all():
+        time, true, trip, rare, stopped = (values[rows] for values in (time, true, trip, rare, stopped))
+        kept = None if kept is None else kept.filter(rows)
+    bounds = np.append(np.flatnonzero(np.diff(trip, prepend=-1)), len(trip))
+    after_a_gap = (
+        np.flatnonzero(np.diff(time) > (np.inf if timing.sparse else _UNBROKEN_STEPS * timing.step_s)) + 1
+    )
+    state = true if timing.sparse else smoothed(np.union1d(bounds, after_a_gap), time, true)
+    steps = np.hypot(*np.diff(state[:, :2], axis=0, prepend=state[:1, :2]).T)
+    steps[bounds[1:-1]] = 1.0
+    return Trips(
+        bounds=bounds,
+        resumes=np.setdiff1d(after_a_gap, bounds),
+        time=time,
+        true=true,
+        state=state,
+        along=steps.cumsum(out=steps),
+        rare=rare,
+        stopped=stopped,
+        kept=kept,
+        census=Census(census.vehicle[shares_a_road], began[shares_a_road], lasting),
+        timing=timing,
+        input_rows=np.bincount(fixes.vehicle, minlength=vehicles),
+        dropped={reason: count for reason, count in dropped.items() if count},
+        found=len(first),
+    )

@@ -4,6 +4,7 @@ So it takes only chosen aggregates from the summary: no id, extreme value, note 
 """
 
 from string import Template
+from typing import NamedTuple
 
 from mixlane.report import markup, release_parts, words
 from mixlane.report.words import Result
@@ -13,7 +14,13 @@ _LEAST_TRIPS = 100
 _DEGREES = "<div><dt>lat, lon</dt><dd>The same position in degrees, in WGS 84.</dd></div>"
 
 
-def datasheet(summary: Result) -> str:
+class Credits(NamedTuple):
+    title: str | None
+    provider: str | None
+    licence: str | None
+
+
+def datasheet(summary: Result, credits: Credits) -> str:
     """The page, from a release's summary."""
     body = Template(markup.asset("datasheet.html")).substitute(
         verdict=f"The strongest attacker tried follows {words.share(summary['followed_end_to_end'])} of the "

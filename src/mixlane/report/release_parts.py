@@ -64,6 +64,8 @@ def settings(summary: Result) -> str:
 
 def _braking(useful: Result) -> list[tuple[str, str]]:
     events = useful["hard_braking_input"]
+    if events is None:
+        return [("Hard braking", "cannot be seen at this rate of fixes")]
     if events < _LEAST_EVENTS:
         return [("Hard braking events in the input", f"fewer than {_LEAST_EVENTS}")]
     return [

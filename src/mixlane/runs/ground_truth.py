@@ -8,6 +8,7 @@ import polars as pl
 from mixlane._numeric.compiled import Bools, Floats
 from mixlane.errors import InputError
 from mixlane.io.writers.cams import SIZE_COLUMNS
+from mixlane.runs.derived_columns import derived_columns
 from mixlane.runs.folder import TRUE_COLUMNS
 from mixlane.runs.run import Run, batches, long_tables_of, path_of, place_of
 from mixlane.schemes.custom import scheme_of
@@ -112,6 +113,12 @@ def _ground_truth(run: Run, heard: pl.DataFrame, parts: list[pl.DataFrame], firs
     sender[order] = np.arange(len(order))
     starts = np.append(np.searchsorted(time[: len(key)], truth.time), len(key))
     marked = _marked(heard, time[: len(key)], truth.state.shape[1], info)
+    if info.time_kind:
+        due = derived_columns(time[: len(key)], state_array(heard, STATE_COLUMNS), info.time_kind)
+        for column in due:
+            given = heard.get_column(column.name, default=None)
+            marked |= given is None or given.dtype != column.dtype or given.ne_missing(column).to_numpy()
+        heard = heard.drop(due.columns, strict=False)
     if info.format == "pcap":  # the station id is a pseudonym only if the scheme keeps it
         named = "pseudonym" in meant_columns(info)
         heard = heard.rename({"station": "pseudonym"}) if named else heard.drop("station")

@@ -16,6 +16,8 @@ Count = Annotated[int, Within(0, 1e15)]
 Amount = Annotated[float, Within(0.0, 1e15)]
 Figure = Annotated[float, Within(0.0, sys.float_info.max)]
 """A number that is only shown, and never computed with."""
+TimeKind = Literal["seconds", "date", "weekday", "pooled"]
+"""What a release's ``time`` is: seconds with no date, Unix time, or the time of a kind of day or of any day."""
 _MOST_ABSENT_VEHICLES = 1 << 20
 """Vehicles with no state at all. The audit sets memory aside for each, so a wild count must be refused."""
 
@@ -83,6 +85,10 @@ class RunInfo:
     pieces: Count | None = None
     periods: tuple[Annotated[float, Within(-1e15, 1e15)], ...] = ()
     dropped: Mapping[str, Count] = field(default_factory=dict)
+    time_kind: TimeKind | None = None
+    """None unless the messages have the derived columns of a release."""
+    max_followed: Annotated[float, Within(0.0, 1.0)] | None = None
+    """The target of a release."""
     public_files: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod

@@ -15,6 +15,7 @@ from mixlane.files import no_temporary_room
 
 IN_MEMORY_BYTES = 16 << 20
 """Per array. Small traces never touch the disk, and a dozen arrays still take little memory."""
+_BLOCK_ROWS = 1 << 20
 
 
 def _discard(file: IO[bytes]) -> None:
@@ -52,6 +53,14 @@ class Spool:
         with self._lock:
             self._file.seek(int(start) * self._row_bytes)
             self._file.readinto(rows.reshape(-1).view(np.uint8).data)
+        return rows
+
+    def take(self, indices: NDArray[Any]) -> NDArray[Any]:
+        """Gather the rows with these numbers, reading one block at a time."""
+        rows, block = np.empty((len(indices), *self._shape), self._dtype), indices // _BLOCK_ROWS
+        for first in np.unique(block) * _BLOCK_ROWS:
+            inside = block == first // _BLOCK_ROWS
+            rows[inside] = self.read(first, min(first + _BLOCK_ROWS, self._rows))[indices[inside] - first]
         return rows
 
 

@@ -1,4 +1,7 @@
-"""Listing the plausible pairs of one piece's end and another's start. No label is used."""
+"""Listing the plausible pairs of one piece's end and another's start, with no label.
+
+The limits here suit dense messages in a town. They are a first guess, which ``reach.py`` extends.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -6,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mixlane._numeric.compiled import Floats, Ints, inline, kernel
+from mixlane._numeric.compiled import Bools, Floats, Ints, inline, kernel
 from mixlane.attacks.learned.pieces import Pieces, Records
+from mixlane.attacks.streaming import Knowledge
 
 _ON_THE_MOVE, _AFTER_A_WAIT, _AT_THE_PLACE = range(3)
 _TOP_SPEED_MPS = 60.0
@@ -15,6 +19,8 @@ _LONGEST_GAP_S = 240.0
 """Two cycles of a slow traffic light, and some creeping."""
 _LONGEST_WAIT_DISTANCE_M = 600.0
 _WIDEST_BORDER_M, _WORST_MISFIT_AT_A_BORDER = 80.0, 8.0
+_MOST_ON_THE_MOVE, _MOST_AFTER_A_WAIT, _MOST_AT_THE_PLACE = 24, 72, 200
+"""How many of the best-fitting starts each end keeps under each guess about the gap between them."""
 _CONTACTS_PER_END = 24
 _MESSAGES_PER_PAIR = 4
 
@@ -28,16 +34,9 @@ class Pairs(NamedTuple):
     def take(self, which: Any) -> "Pairs":
         return Pairs(self.end[which], self.start[which])
 
-
-class Search(NamedTuple):
-    """How many of the best-fitting starts each end keeps under each guess about the gap between them."""
-
-    on_the_move: int = 24
-    after_a_wait: int = 72
-    at_the_place: int = 200
-    """For pieces that were moved in time, of which only the place and the motion must fit."""
-    periods: tuple[float, ...] = ()
-    """The edges of the periods inside which they were moved."""
+    def joints_listed(self, successor: Ints) -> Bools:
+        """Per piece, whether it is paired with its true ``successor``."""
+        return np.bincount(self.end[successor[self.end] == self.start], minlength=len(successor)) > 0
 
 
 @inline
@@ -86,7 +85,7 @@ def _best_starts(
     return best
 
 
-def _by_motion(pieces: Pieces, search: Search) -> list[Ints]:
+def _by_motion(pieces: Pieces, periods: tuple[float, ...]) -> list[Ints]:
     """Tables with a row of starts for each end. Where its track resumes after a doubt, none are needed."""
     time, open_ended = pieces.ends["time"], pieces.resumed_by < 0
 
@@ -96,18 +95,18 @@ def _by_motion(pieces: Pieces, search: Search) -> list[Ints]:
             pieces.ends, pieces.starts, first, np.where(open_ended, stop, first), guess, reach, most
         )
 
-    if search.periods:  # the next piece is in the same period, or in the one after it
-        edges = np.array([*search.periods, np.inf])
+    if periods:  # the next piece is in the same period, or in the one after it
+        edges = np.array([*periods, np.inf])
         period = np.clip(np.searchsorted(edges, time, side="right") - 1, 0, len(edges) - 3)
         return [
             best(_AT_THE_PLACE, most, edges[period + later], edges[period + later + 1], _WIDEST_BORDER_M)
-            for later, most in enumerate((search.at_the_place, search.at_the_place // 5))
+            for later, most in enumerate((_MOST_AT_THE_PLACE, _MOST_AT_THE_PLACE // 5))
         ]
     # Long pieces leave time for more pairs each, and go with long gaps, as in a mix zone, that need them.
     affordable = int(pieces.ends["message"].max()) // (_MESSAGES_PER_PAIR * max(int(open_ended.sum()), 1))
-    waiting = min(max(affordable, search.after_a_wait), 4 * search.after_a_wait)
+    waiting = min(max(affordable, _MOST_AFTER_A_WAIT), 4 * _MOST_AFTER_A_WAIT)
     return [
-        best(_ON_THE_MOVE, search.on_the_move, time, time + 60.0, 2500.0),
+        best(_ON_THE_MOVE, _MOST_ON_THE_MOVE, time, time + 60.0, 2500.0),
         best(_AFTER_A_WAIT, waiting, time, time + _LONGEST_GAP_S, _LONGEST_WAIT_DISTANCE_M),
     ]
 
@@ -149,31 +148,20 @@ def _by_equal(pieces: Pieces, at_end: Ints, at_start: Ints) -> Pairs:
     return Pairs(one[fits] - count, other[fits])
 
 
-def plausible_pairs(pieces: Pieces, search: Search, walk: Any) -> Pairs:
+def plausible_pairs(pieces: Pieces, knowledge: Knowledge, walk: Any) -> Pairs:
     found = [
         _by_contact(pieces, walk),
         _by_equal(pieces, pieces.ends["pseudonym"], pieces.starts["pseudonym"]),
     ]
     for i in range(pieces.opinions):
         found.append(_by_equal(pieces, pieces.ends["opinion"][:, i], pieces.starts["opinion"][:, i]))
-    for table in _by_motion(pieces, search):
+    for table in () if knowledge.sparse else _by_motion(pieces, knowledge.scheme.periods):
         found.append(Pairs(np.nonzero(table >= 0)[0], table[table >= 0]))
-    return _merged(found)
+    return merged(found)
 
 
-def _merged(found: list[Pairs]) -> Pairs:
+def merged(found: list[Pairs]) -> Pairs:
     keys = np.concatenate([pairs.end.astype(np.int64) << 32 | pairs.start for pairs in found])
     keys.sort()
     keys = keys[np.diff(keys, prepend=-1) > 0]
     return Pairs((keys >> 32).astype(np.int32), keys.astype(np.int32))
-
-
-def with_true_times(pairs: Pairs, pieces: Pieces, true_start: Floats, true_end: Floats) -> Pairs:
-    """``pairs``, and those that fit in real time among the moved pieces whose true times are not NaN."""
-    told = np.flatnonzero(np.isfinite(true_start))
-    told = told[np.argsort(true_start[told])]
-    starts, ends = pieces.starts[told], pieces.ends[told]
-    starts["time"], ends["time"] = true_start[told], true_end[told]
-    first, stop = (np.searchsorted(starts["time"], ends["time"] + gap) for gap in (0.0, _LONGEST_GAP_S))
-    table = _best_starts(ends, starts, first, stop, _ON_THE_MOVE, _WIDEST_BORDER_M, Search().on_the_move // 4)
-    return _merged([pairs, Pairs(told[np.nonzero(table >= 0)[0]], told[table[table >= 0]])])

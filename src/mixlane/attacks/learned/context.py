@@ -87,7 +87,8 @@ class Context:
         if with_style:
             end, start = pairs.take(chosen & (self._chance > _TRUSTED))
             ways = _links(start, end, count), _links(end, start, count)
-            self._styles = [style_table(_pooled_style(features.pieces.styles, way)) for way in ways]
+            styles, further = features.pieces.styles, features.pieces.further
+            self._styles = [style_table(_pooled_style(styles, way), further) for way in ways]
 
     def features(self, rows: Ints) -> Named:
         pairs, log_odds = self._pairs.take(rows), self._log_odds[rows]

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
-from mixlane._numeric.components import join
 from mixlane.attacks.learned.candidates import Pairs
-from mixlane.attacks.learned.pieces import Pieces, Records
+from mixlane.attacks.learned.pieces import CHORD, Pieces, Records
+from mixlane.attacks.streaming import Knowledge
 
 Table = dict[str, NDArray[Any]]
 Named = Iterator[tuple[str, NDArray[Any]]]
@@ -18,40 +18,46 @@ Named = Iterator[tuple[str, NDArray[Any]]]
 _NEIGHBOURS = 32
 _HEADING_WEIGHT_M = 30.0
 """Ends count as neighbours if they are near in place and direction. A right angle counts as about 40 m."""
-_SPOT_M = 6.0
+_BLOCK_ROWS = 1 << 15
 _NEAR_M, _LANE_M, _NEAR_S = 35.0, 1.6, 240.0
 
 
-def _plain(records: Records) -> Table:
+def _plain(records: Records, sparse: bool) -> Table:
     """Contiguous columns, which are much quicker to gather from."""
     heading = records["heading"]
     table = {name: np.ascontiguousarray(records[name]) for name in ("time", "x", "y")}
-    small = {name: records[name] for name in ("vx", "vy", "speed", "heading")}
+    small = {name: records[name] for name in ("vx", "vy", "speed", "heading", *(CHORD if sparse else ()))}
     small |= {"ahead_x": np.nan_to_num(np.cos(heading)), "ahead_y": np.nan_to_num(np.sin(heading))}
     for name in ("acceleration", "turn_rate"):
         small |= {f"{name}_{i}": values for i, values in enumerate(records[name].T)}
     return table | {name: values.astype(np.float32) for name, values in small.items()}
 
 
-def _places(table: Table) -> Floats:
-    directions = (_HEADING_WEIGHT_M * table[f"ahead_{axis}"] for axis in "xy")
-    return np.column_stack([table["x"], table["y"], *directions])
-
-
 def _against_the_place(table: Table) -> Table:
     """How an end differs from the others at its place. This survives bends and moves in time."""
-    places = _places(table)
-    near = KDTree(places).query(places, k=range(1, min(2 * _NEIGHBOURS, len(places)) + 1))[1]
-    dx, dy = (table[axis][:, None] - table[axis][near] for axis in "xy")
-    across = dx * table["ahead_y"][near] - dy * table["ahead_x"][near]
-    usual_speed = np.median(table["speed"][near], axis=1)
-    found = {
-        "offset": np.median(across, axis=1),
-        "offset_rank": (across > 0).mean(axis=1),
-        "relative_speed": np.log((table["speed"] + 1.0) / (usual_speed + 1.0)),
-        "speed_rank": (table["speed"][:, None] > table["speed"][near]).mean(axis=1),
-    }
-    return {name: values.astype(np.float32) for name, values in found.items()}
+    directions = (_HEADING_WEIGHT_M * table[f"ahead_{axis}"] for axis in "xy")
+    places = np.column_stack([table["x"], table["y"], *directions])
+    tree, blocks = KDTree(places), []
+    for first in range(0, len(places), _BLOCK_ROWS):
+        rows = slice(first, first + _BLOCK_ROWS)
+        near = tree.query(places[rows], k=range(1, min(2 * _NEIGHBOURS, len(places)) + 1))[1]
+        dx, dy = (table[axis][rows, None] - table[axis][near] for axis in "xy")
+        across, speed = dx * table["ahead_y"][near] - dy * table["ahead_x"][near], table["speed"][rows]
+        blocks.append(
+            {
+                "offset": np.median(across, axis=1),
+                "offset_rank": (across > 0).mean(axis=1),
+                "relative_speed": np.log((speed + 1.0) / (np.median(table["speed"][near], axis=1) + 1.0)),
+                "speed_rank": (speed[:, None] > table["speed"][near]).mean(axis=1),
+            }
+        )
+    return {name: np.concatenate([block[name] for block in blocks], dtype=np.float32) for name in blocks[0]}
+
+
+def velocity_at(records: Records) -> Floats:
+    """Rows of vx and vy: by the positions where a sparse piece has two, since the sent ones may be coarse."""
+    sent, chord = (np.column_stack((records[f"{kind}vx"], records[f"{kind}vy"])) for kind in ("", "chord_"))
+    return np.where(np.isnan(chord), sent, chord)
 
 
 @kernel
@@ -107,8 +113,11 @@ class Queue:
         return np.cumprod(steps < headway_s, axis=1).sum(axis=1)
 
 
-def style_table(styles: Records) -> Table:
-    """Driving style and sensor quirks. The ratios among them survive a change of playback rate."""
+def style_table(styles: Records, further: int) -> Table:
+    """Driving style, sensor quirks, and the means of the ``further`` columns.
+
+    The ratios among them survive a change of playback rate.
+    """
     with np.errstate(all="ignore"):
 
         def mean(total: str, seconds: str, least_s: float = 1.0) -> Floats:
@@ -127,7 +136,10 @@ def style_table(styles: Records) -> Table:
             "position_jitter": np.log(mean("position_jitter", "moving_s") + 1e-4),
             "odometer_error": mean("advance_m", "moving_m", 10.0) - 1.0,
             "compass_error": mean("slip_m", "moving_m", 10.0),
+            "pace": np.log(mean("advance_m", "moving_s")),
         }
+        means = styles["further_sum"] / styles["further_count"]
+        table |= {f"further_{i}_mean": means[:, i] for i in range(further)}
     return {name: values.astype(np.float32) for name, values in table.items()}
 
 
@@ -138,16 +150,53 @@ def style_features(before: Table, after: Table, pairs: Pairs, prefix: str = "") 
         yield f"{prefix}{name}_change", after[name][pairs.start] - own
 
 
+def _across_a_step(
+    end: Table, start: Table, dx: NDArray[Any], dy: NDArray[Any], seconds: NDArray[Any]
+) -> Named:
+    """How well each likely velocity carries a sparse fix to the next one.
+
+    A velocity may have been measured, or derived from the next fix, the one before, or both. In the last
+    case, twice the velocity less the known step's is the unknown step's.
+    """
+    sent, chord = (
+        [own[f"{kind}vx"] + 1j * own[f"{kind}vy"] for own in (end, start)] for kind in ("", "chord_")
+    )
+    velocities = {
+        "end": sent[0],
+        "start": sent[1],
+        "mean": (sent[0] + sent[1]) / 2,
+        "chord_end": chord[0],
+        "chord_start": chord[1],
+        "chord_mean": (chord[0] + chord[1]) / 2,
+        "mirrored": sent[0] + sent[1] - (chord[0] + chord[1]) / 2,
+    }
+    needed = (dx + 1j * dy) / seconds
+    for name, velocity in velocities.items():
+        yield f"step_miss_{name}", np.abs(needed - velocity)
+        yield f"step_gain_{name}", np.abs(needed) - np.abs(velocity)
+    # A steady change of speed predicts the step from both sides.
+    for name, own, way in (("end", end, 1), ("start", start, -1)):
+        yield (
+            f"step_trend_{name}",
+            np.abs(needed) - np.abs(velocities[f"chord_{name}"]) - way * own["chord_gain"],
+        )
+    yield "step_across", (needed * np.conj(velocities["chord_mean"])).imag * seconds / (np.abs(needed) + 0.5)
+    yield "steps_needed", np.abs(needed) / (np.abs(velocities["chord_mean"]) + 0.1)
+    yield "chord_change", np.abs(chord[1]) - np.abs(chord[0])
+    yield "step_change", start["step"] - end["step"]
+
+
 class PairFeatures:
     """Makes the features of any pairs on demand, from what it holds per piece."""
 
-    def __init__(self, pieces: Pieces, walk: Any, periods: tuple[float, ...]) -> None:
+    def __init__(self, pieces: Pieces, walk: Any, knowledge: Knowledge) -> None:
+        periods, self._knowledge = knowledge.scheme.periods, knowledge
         self.pieces, self._walk, self.in_real_time = pieces, walk, not periods
-        self.ends, self.starts = _plain(pieces.ends), _plain(pieces.starts)
+        self.ends, self.starts = (_plain(own, knowledge.sparse) for own in (pieces.ends, pieces.starts))
         self._period = np.searchsorted(periods, self.starts["time"], side="right")
         self.true_times: tuple[Floats, Floats] | None = None
         """Of the starts and the ends of moved pieces, if the attacker is told some. The others are NaN."""
-        self.style = style_table(pieces.styles)
+        self.style = style_table(pieces.styles, pieces.further)
         self._of_end, self._of_start = _against_the_place(self.ends), _against_the_place(self.starts)
         for own in (self._of_end, self._of_start):
             own["duration"] = self.ends["time"] - self.starts["time"]
@@ -162,13 +211,6 @@ class PairFeatures:
                     queue = self.queues[f"{name}_{lanes}_{side}"] = Queue(table, way, width)
                     own[f"{lanes}_headway_{side}"] = np.minimum(queue.seconds[:, 0], _NEAR_S)
                     own[f"{lanes}_platoon_{side}"] = queue.platoon(5.0 if name == "start" else 15.0)
-
-    def meeting_places(self) -> Ints:
-        """Per piece, a number that it shares with all that start in its period on the same spot of a road."""
-        places = np.round(_places(self.starts) / _SPOT_M)
-        spots, spot = np.unique(places, axis=0, return_inverse=True)
-        one, other = np.ascontiguousarray(KDTree(spots).query_pairs(1.5, output_type="ndarray").T)
-        return join(len(spots), one, other, len(spots))[spot] + len(spots) * self._period
 
     def motion(self, pairs: Pairs) -> Named:
         """The features that are quick to make, and enough to rule most pairs out."""
@@ -205,6 +247,9 @@ class PairFeatures:
             yield from self._order(pairs, gap.astype(np.float64))
         else:
             yield from self._moved(pairs, distance / (speed + 0.5))
+        if self._knowledge.sparse:
+            usual = np.nan_to_num(np.fmin(end["step"], start["step"]), nan=self._knowledge.interval_s)
+            yield from _across_a_step(end, start, dx, dy, gap if self.in_real_time else usual)
         for name in ("offset", "offset_rank", "relative_speed", "speed_rank"):
             yield f"{name}_change", self._of_start[name][pairs.start] - self._of_end[name][pairs.end]
         yield from self._identity(pairs)
@@ -221,7 +266,7 @@ class PairFeatures:
         )
         if self.true_times:
             start, end = self.true_times[0][pairs.start], self.true_times[1][pairs.end]
-            yield "true_delay", start - end - travel_s
+            yield from {"true_gap": start - end, "true_delay": start - end - travel_s}.items()
             yield from {"true_start": start, "true_end": end}.items()
 
     def _order(self, pairs: Pairs, gap: Floats) -> Named:

@@ -24,6 +24,8 @@ _MERGED_SHARE = 0.02
 """An unknown scheme is taken to merge points if this share of its messages have an exact twin."""
 _DECIDING_MESSAGES = 20_000
 _JUMP_M = 5.0
+_UNSURE_STEP_S, _MOST_SINGLE_MESSAGES = 3.0, 1 << 21
+"""Across such a step, no link by a filter is beyond doubt. Each message is then a piece, if memory allows."""
 Follower = Callable[[Observations], tuple[Ints, Floats]]
 """Gives each message a track and an estimate of its true state."""
 
@@ -46,6 +48,8 @@ def _followers(knowledge: Knowledge, sample: list[Observations]) -> tuple[list[F
     """The first pass that suits these messages. The first follower's tracks are cut, and the others vote."""
     names, rms = np.concatenate([heard.pseudonym for heard in sample]), knowledge.rms
     named = names[names != NO_PSEUDONYM]
+    if knowledge.scheme.periods:
+        return [_ByPseudonym()], CuttingRule(doubt_m=0.0, jump_m=np.inf)
     if 2 * len(named) > len(names) and 1.5 * len(np.unique(named)) < len(named):  # pseudonyms that last
         return [_ByPseudonym()], CuttingRule(doubt_m=0.0, jump_m=_JUMP_M + 5.0 * rms)
     states = pl.DataFrame(
@@ -70,6 +74,8 @@ def _followers(knowledge: Knowledge, sample: list[Observations]) -> tuple[list[F
         FilterBank(one._replace(coast_s=coast, lane_weight=informed.LANE_WEIGHT_UNDER_NOISE))
         for one in chosen
     ]
+    if knowledge.interval_s >= _UNSURE_STEP_S and knowledge.messages <= _MOST_SINGLE_MESSAGES:
+        return [one.estimate for one in filters], CuttingRule(doubt_m=0.0, jump_m=-np.inf)
     return [one.estimate for one in filters], CuttingRule(0.5 + 1.5 * rms, 25.0, settling_s=2.0)
 
 
@@ -104,7 +110,8 @@ class PieceRun(TrackerRun):
             return
         if not self._followers:
             self._followers, rule = _followers(self._knowledge, self._waiting)
-            self._cutter = PieceCutter(rule)
+            sparse_step_s = self._knowledge.interval_s if self._knowledge.sparse else 0.0
+            self._cutter = PieceCutter(rule._replace(sparse_step_s=sparse_step_s))
         for heard in self._waiting:
             answers = [follow(heard) for follow in self._followers]
             self.labels.append(
@@ -123,9 +130,11 @@ class PieceRun(TrackerRun):
             self._known = self._known or labels_from(self.pieces(), training)
             return self._known
 
-    def problem(self) -> JoinProblem:
+    def problem(self, training: Training | None) -> JoinProblem:
         with self._lock:
-            self._problem = self._problem or JoinProblem.of(self.pieces(), self._knowledge)
+            if self._problem is None:
+                labels = self.known_joints(training) if training else None
+                self._problem = JoinProblem.of(self.pieces(), self._knowledge, labels)
             return self._problem
 
     def final_tracks(self, successor: Ints) -> Ints:

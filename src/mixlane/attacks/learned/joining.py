@@ -1,15 +1,22 @@
 """Joining pieces: list the plausible pairs, score them with trees, and solve one assignment."""
 
+import copy
 from dataclasses import dataclass
 
-from mixlane._numeric.compiled import Ints
-from mixlane.attacks.learned.candidates import Pairs, Search, confusion, plausible_pairs
+import numpy as np
+
+from mixlane._numeric.compiled import Floats, Ints
+from mixlane.attacks.learned.candidates import Pairs, confusion, plausible_pairs
 from mixlane.attacks.learned.context import best_successors
 from mixlane.attacks.learned.features import PairFeatures
 from mixlane.attacks.learned.labels import Labels
 from mixlane.attacks.learned.pieces import Pieces
+from mixlane.attacks.learned.reach import Side, extended
 from mixlane.attacks.learned.scoring import TrainingPairs, held_out_scores
 from mixlane.attacks.streaming import Knowledge
+
+_ROOM, _ROOM_PER_PIECE = 16_000_000, 40
+"""The pairs that may be added to reach the true joints: whichever of these allows more."""
 
 
 @dataclass(frozen=True)
@@ -21,14 +28,40 @@ class JoinProblem:
     features: PairFeatures
 
     @classmethod
-    def of(cls, pieces: Pieces, knowledge: Knowledge) -> "JoinProblem":
+    def of(cls, pieces: Pieces, knowledge: Knowledge, labels: Labels | None) -> "JoinProblem":
+        """With ``labels``, the list of pairs is extended until it reaches the true joints."""
         periods, walk = knowledge.scheme.periods, confusion(pieces)
-        pairs = plausible_pairs(pieces, Search(periods=periods), walk)
-        return cls(pieces, pairs, PairFeatures(pieces, walk, periods))
+        pairs = plausible_pairs(pieces, knowledge, walk)
+        if labels:
+            ends, starts = (
+                Side.of(own, np.searchsorted(periods, own["time"], side="right") if periods else own["time"])
+                for own in (pieces.ends, pieces.starts)
+            )
+            for asking in (pieces.resumed_by < 0, pieces.resumed_by >= 0):
+                pairs = extended(pairs, ends, starts, labels.successor, asking, _room(pieces), not periods)
+        return cls(pieces, pairs, PairFeatures(pieces, walk, knowledge))
+
+    def told(self, true_start: Floats, true_end: Floats, labels: Labels) -> "JoinProblem":
+        """The same problem for an attacker who is told true times of moved pieces. The others are NaN."""
+        pieces, features, is_told = self.pieces, copy.copy(self.features), np.isfinite(true_start)
+        features.true_times = true_start, true_end
+        ends, starts = Side.of(pieces.ends, true_end), Side.of(pieces.starts, true_start)
+        untold = self.pairs.take(~(is_told[self.pairs.end] & is_told[self.pairs.start]))
+        pairs = extended(untold, ends, starts, labels.successor, is_told, _room(pieces), in_real_time=True)
+        return JoinProblem(pieces, pairs, features)
+
+    def joints_listed(self, labels: Labels) -> float | None:
+        """The share of the true joints that are among the pairs. None if there is no joint."""
+        listed = self.pairs.joints_listed(labels.successor)[labels.successor >= 0]
+        return float(listed.mean()) if len(listed) else None
 
     def successors(self, labels: Labels, with_style: bool) -> Ints:
         """Per piece, its likeliest successor or −1."""
-        if not (labels.successor >= 0).any():
+        if not self.joints_listed(labels):
             return self.pieces.resumed_by
         scores = held_out_scores(TrainingPairs(self.features, self.pairs, labels, with_style))
         return best_successors(self.pairs, scores, len(self.pieces))
+
+
+def _room(pieces: Pieces) -> int:
+    return max(_ROOM, _ROOM_PER_PIECE * len(pieces))

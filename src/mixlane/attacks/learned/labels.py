@@ -10,7 +10,7 @@ from mixlane.attacks.streaming import Training
 
 FOLDS = 3
 LEAST_TO_TRAIN_ON = 150
-"""Vehicles. With fewer, each first-round model would learn from under fifty."""
+"""Trips. With fewer, each first-round model would learn from under fifty."""
 
 
 class Labels(NamedTuple):
@@ -39,5 +39,8 @@ def labels_from(pieces: Pieces, training: Training) -> Labels:
     joined = ~is_start[one] & is_start[other] & (trip[one] == trip[other])
     successor = np.full(count, -1)
     successor[one[joined]] = other[joined] - count
-    fold, known = deal(int(training.vehicle.max()) + 1)[training.vehicle[trip]], np.ones(count, np.bool_)
+    # A small fleet is dealt by trip. A model may then know a driver's other trips, which only helps it.
+    by_vehicle = len(np.unique(training.vehicle)) >= LEAST_TO_TRAIN_ON
+    owner = training.vehicle if by_vehicle else np.arange(len(training.vehicle))
+    fold, known = deal(int(owner.max()) + 1)[owner[trip]], np.ones(count, np.bool_)
     return Labels(successor, fold[:count], fold[count:], known, known)

@@ -21,12 +21,16 @@ MOST_OPINIONS = 4
 MOST_FURTHER = 6
 SPANS_S = (0.4, 1.5, 5.0)
 """Over these times from each end of a piece, its acceleration and rate of turn are measured."""
+CHORD = ("step", "chord_vx", "chord_vy", "chord_gain")
 END = np.dtype(
     [
         *((name, np.float64) for name in ("time", "x", "y", "vx", "vy", "speed")),
         ("heading", np.float64),  # in radians, at the nearest moment at which it moved; NaN if it never did
         ("acceleration", np.float64, (len(SPANS_S),)),
         ("turn_rate", np.float64, (len(SPANS_S),)),
+        # Of sparse messages: the step to the neighbouring one, the velocity that their positions give, and
+        # how much faster that is than over the step before. NaN if the segment has too few.
+        *((name, np.float64) for name in CHORD),
         ("further", np.float64, (MOST_FURTHER,)),
         ("opinion", np.int64, (MOST_OPINIONS,)),  # the track that each first-pass tracker puts it on
         ("pseudonym", np.int64),
@@ -56,6 +60,7 @@ STYLE = np.dtype(
             "position_jitter",
         )
     ]
+    + [(name, np.float64, (MOST_FURTHER,)) for name in ("further_sum", "further_count")]
 )
 SEGMENT = np.dtype(
     [("doubtful", np.bool_), ("previous", np.int64), ("closest_rival", np.float64), ("last_near", np.float64)]
@@ -64,8 +69,8 @@ Records = NDArray[np.void]
 _MOVING_MPS, _CRUISING_MPS, _STEADY_MPS2 = 0.5, 5.0, 0.3
 _LEAVING_DOUBT = 1.15
 """A rival must move this much further off to end the doubt than to begin it, so that it does not flicker."""
-_LONGEST_STEP_S = 1.5
-"""A longer step is a silence, from which nothing is learnt about driving style."""
+_LONGEST_STEP_S, _LONGEST_STEPS = 1.5, 2.5
+"""A step that is longer than both, in seconds and in usual steps, is a silence and shows no driving style."""
 
 
 class CuttingRule(NamedTuple):
@@ -75,6 +80,8 @@ class CuttingRule(NamedTuple):
     """A track is cut where a message lies this much further off than its vehicle can have gone."""
     settling_s: float = 0.0
     """Under noise, only the filtered states tell who is near, and a doubt outlasts the rival by this."""
+    sparse_step_s: float = 0.0
+    """The usual step between a vehicle's messages, if they are sparse."""
 
 
 @kernel
@@ -140,6 +147,19 @@ def _note_motion(start: Any, end: Any, time: float, speed: float, heading: float
 
 
 @inline
+def _note_chord(start: Any, end: Any, time: float, x: float, y: float) -> None:
+    """Keep the latest step at the end of a segment, and the first at its start."""
+    step = time - end.time
+    vx, vy = (x - end.x) / step, (y - end.y) / step
+    end.chord_gain = math.hypot(vx, vy) - math.hypot(end.chord_vx, end.chord_vy)
+    end.step, end.chord_vx, end.chord_vy = step, vx, vy
+    if math.isnan(start.step):
+        start.step, start.chord_vx, start.chord_vy = step, vx, vy
+    elif math.isnan(start.chord_gain):
+        start.chord_gain = end.chord_gain
+
+
+@inline
 def _breaks(end: Any, time: float, x: float, y: float, rule: CuttingRule) -> bool:
     step = time - end.time
     miss = math.sqrt((x - end.x - step * end.vx) ** 2 + (y - end.y - step * end.vy) ** 2)
@@ -184,11 +204,15 @@ def _cut(
             if fresh or doubtful != segments[s].doubtful:
                 segments[count].doubtful, segments[count].previous = doubtful, -1 if fresh else s
                 segments[count].closest_rival, ends[count].heading = np.inf, math.nan
+                ends[count].step = ends[count].chord_gain = math.nan
+                ends[count].chord_vx = ends[count].chord_vy = math.nan
                 s, count, fresh = count, count + 1, True
             elif not doubtful:
-                if time - ends[s].time <= _LONGEST_STEP_S:
+                if time - ends[s].time <= max(_LONGEST_STEP_S, _LONGEST_STEPS * rule.sparse_step_s):
                     _note_style(styles[s], ends[s], time - ends[s].time, x, y, vx, vy)
                 _note_motion(starts[s], ends[s], time, speed, heading)
+                if rule.sparse_step_s > 0.0:
+                    _note_chord(starts[s], ends[s], time, x, y)
 
             end = ends[s]
             end.time, end.x, end.y, end.vx, end.vy, end.speed = time, x, y, vx, vy, speed
@@ -197,6 +221,9 @@ def _cut(
                 end.heading = heading
             for i in range(min(heard.further.shape[1], MOST_FURTHER)):
                 end.further[i] = heard.further[m, i]
+                if not math.isnan(end.further[i]):
+                    styles[s].further_sum[i] += end.further[i]
+                    styles[s].further_count[i] += 1.0
             for i in range(len(opinions)):
                 end.opinion[i] = opinions[i, m]
             if fresh:

@@ -137,7 +137,7 @@ class Rehearsal:
         self._run.finish()
         if not self._run.tracks:
             return None
-        problem = self._run.problem()
+        problem = self._run.problem(training=None)
         count, pairs = len(problem.pieces), problem.pairs
         first, last = (
             own.reshape(-1, 2).T for own in _first_and_last_piece(problem.pieces, 2 * self._tracks)

@@ -16,7 +16,7 @@ class _LearnedAttempt(PieceAttempt):
     with_style: bool
 
     def successors(self, run: PieceRun, training: Training) -> Ints:
-        return run.problem().successors(run.known_joints(training), self.with_style)
+        return run.problem(training).successors(run.known_joints(training), self.with_style)
 
 
 class Learned(StreamingTracker):
@@ -25,12 +25,12 @@ class Learned(StreamingTracker):
     name = "learned"
     with_style: ClassVar[bool] = True
 
-    def left_out_because(self, knowledge: Knowledge) -> str | None:
-        if knowledge.vehicles >= LEAST_TO_TRAIN_ON:
+    def left_out_because(self, trips: int) -> str | None:
+        if trips >= LEAST_TO_TRAIN_ON:
             return None
         return (
-            f"The learned tracker was left out: it needs {LEAST_TO_TRAIN_ON} vehicles to train on, and there "
-            f"are {knowledge.vehicles:,}. An attacker with data of its own may follow more."
+            f"The learned tracker was left out: it needs {LEAST_TO_TRAIN_ON} trips to train on, and there "
+            f"are {trips:,}. An attacker with data of its own may follow more."
         )
 
     def attempts(self, knowledge: Knowledge) -> list[Attempt]:

@@ -113,9 +113,13 @@ def read_batches(path: Path, types: dict[str, Any]) -> Iterator[pl.DataFrame]:
         raise InputError(f"{path} cannot be read ({cause}). Restore it, or make the run again.") from None
 
 
+def as_spreadsheet_text() -> pl.Expr:
+    """All text, with an apostrophe put before any that a spreadsheet would run as a formula."""
+    return pl.col(pl.String).str.replace(_FORMULA_STARTS, "'$1")
+
+
 def spreadsheet_csv(table: pl.DataFrame) -> str:
-    """CSV in which text that a spreadsheet would run as a formula has an apostrophe put before it."""
-    return table.with_columns(pl.col(pl.String).str.replace(_FORMULA_STARTS, "'$1")).write_csv()
+    return table.with_columns(as_spreadsheet_text()).write_csv()
 
 
 def unquote_spreadsheet(table: pl.DataFrame) -> pl.DataFrame:

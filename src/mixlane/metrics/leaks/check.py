@@ -129,7 +129,7 @@ class LeakCheck:
         if self._marked:
             found.mismatches.append(
                 f"{self._marked:,} messages have a blank, a time other than their scan's, or a latitude and "
-                "longitude other than their position's."
+                "longitude other than their position's, or another column that their state does not give."
             )
         if self._ambiguous_places:
             found.mismatches.append("Messages with the same position differ in latitude or longitude.")

@@ -1,0 +1,12 @@
+"""Why rows are dropped. Each completes "the messages lie …", and is a key of a summary's ``dropped``."""
+
+BORDER = "beside a border"
+TRIP_END = "near the end of a trip"
+RARE_PATH = "on a path that few vehicles take"
+PARKED = "where the vehicle is parked"
+STOPPED = "in a piece in which the vehicle parks"
+STUB = "in a piece of under 30 m"
+BETWEEN_GAPS = "in a short stretch between gaps"
+TOO_LONG = "in a piece that does not fit its period"
+ALONE = "in a piece that has no company in its period"
+SINGLE_PIECE = "in a trip that would be a single piece"

@@ -1,0 +1,104 @@
+"""The ends of trips: which of them may be someone's door, and trimming those."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
+from mixlane.releasing.census import DAY_S
+from mixlane.releasing.own_fixes import usual_step_m
+from mixlane.releasing.survey import SHARED_M, SHARED_VEHICLES, Trips
+
+SAME_END_M = 50.0
+_DRIVING_MPS = 2.0
+_CLUSTER_GRAIN = 5.0
+"""Places are rounded to this fraction of the reach before they are clustered, which bounds the work."""
+_RADIUS, _OFF_CENTRE = 0.625, 0.375
+"""Of the trim. The circle that is dropped reaches from a quarter of the trim to all of it from the end."""
+
+
+def clusters(places: Floats, reach_m: float, owner: Ints | None = None) -> Ints:
+    """Per place, the number of its cluster, from 0. Places of different owners never share one.
+
+    The place with the most others within reach takes them, and then the next one takes of those left.
+    """
+    apart = np.zeros(len(places)) if owner is None else owner * 2.0 * _CLUSTER_GRAIN
+    points = np.column_stack((np.round(places * _CLUSTER_GRAIN / reach_m), apart))
+    spots, spot, count = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    near = KDTree(spots).query_ball_point(spots, _CLUSTER_GRAIN)
+    leader = np.full(len(spots), -1)
+    for densest in np.argsort([-count[own].sum() for own in near], kind="stable"):
+        if leader[densest] < 0:
+            leader[[other for other in near[densest] if leader[other] < 0]] = densest
+    return np.unique(leader[spot], return_inverse=True)[1]
+
+
+@dataclass(frozen=True)
+class TripEnds:
+    """Arrays hold the starts of all trips, and then their ends."""
+
+    row: Ints
+    private: Bools
+    """Whether it may be someone's door, and is not one that the coverage or the recording made."""
+    door: Ints
+    """A number from 0 that it shares with the private ends of the same vehicle at the same place.
+
+    If ids may be per trip, all private ends at one place are taken for one vehicle's.
+    """
+    recurs: Bools
+    """Whether that vehicle comes to that door again."""
+
+    @classmethod
+    def of(cls, trips: Trips) -> "TripEnds":
+        census, sides = trips.census, (trips.bounds[:-1], trips.bounds[1:] - 1)
+        row, trip = np.concatenate(sides), np.tile(np.arange(len(trips)), 2)
+        private = ~np.concatenate([_shared(trips, rows, SHARED_M) for rows in sides])
+        # Each shared end gets an owner of its own, so that it joins no door.
+        owner = np.where(private, census.vehicle[trip] * census.ids_last, -1 - np.arange(len(row)))
+        door = clusters(trips.true[row, :2], SAME_END_M, owner)
+        visit = np.arange(len(row)) if census.ids_last else census.began[trip] // DAY_S
+        recurs = np.bincount(np.unique(np.column_stack((door, visit)), axis=0)[:, 0].astype(int))[door] > 1
+        if trips.timing.sparse:  # an end that does not recur lies anywhere within a step of the true one
+            side_m = max(usual_step_m(trips), SHARED_M)
+            private &= recurs | ~np.concatenate([_shared(trips, rows, side_m) for rows in sides])
+        return cls(row, private, door, recurs)
+
+
+def _shared(trips: Trips, rows: Ints, side_m: float) -> Bools:
+    """Per trip, whether many vehicles begin or end where it does, or when the whole recording does."""
+    crowded = trips.census.users_near(trips.true[rows], np.arange(len(rows)), side_m) >= SHARED_VEHICLES
+    time, edges = trips.time[rows], (trips.time.min(initial=np.inf), trips.time.max(initial=-np.inf))
+    at_an_edge = np.minimum(time - edges[0], edges[1] - time) < trips.timing.step_s - 1e-6
+    under_way = at_an_edge & (np.hypot(*trips.true[rows, 2:].T) > _DRIVING_MPS)
+    return np.asarray(crowded | (under_way & (under_way.sum() >= SHARED_VEHICLES)))
+
+
+@kernel
+def _leaving(true: Floats, rows: Ints, other: Ints, way: int, circles: Floats) -> Ints:
+    """Per trip, the first row from ``rows`` towards ``other`` outside its circle, or one past ``other``."""
+    found = rows.copy()
+    for trip in range(len(rows)):
+        x, y, radius = circles[trip, 0], circles[trip, 1], circles[trip, 2]
+        while found[trip] != other[trip] + way:
+            if (true[found[trip], 0] - x) ** 2 + (true[found[trip], 1] - y) ** 2 >= radius**2:
+                break
+            found[trip] += way
+    return found
+
+
+def trimmed(trips: Trips, ends: TripEnds, trim_m: float, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """Per trip, the rows ``first:stop`` that are left when a circle around each private end is dropped.
+
+    The circle lies off centre, by one draw per door. Draws per trip would average out over the days.
+    """
+    angle, reach = rng.random((2, ends.door.max(initial=-1) + 1))[:, ends.door]
+    offset = (
+        _OFF_CENTRE
+        * trim_m
+        * np.sqrt(reach)
+        * np.array([np.cos(2 * np.pi * angle), np.sin(2 * np.pi * angle)])
+    )
+    circles = np.column_stack((trips.true[ends.row, :2] + offset.T, _RADIUS * trim_m * ends.private))
+    (first, last), (at_first, at_last) = np.split(ends.row, 2), np.split(circles, 2)
+    return _leaving(trips.true, first, last, 1, at_first), _leaving(trips.true, last, first, -1, at_last) + 1
