@@ -8,7 +8,7 @@ import polars as pl
 from scipy.spatial import KDTree
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
-from mixlane.attacks.learned.rehearsal import LEAST_CUTS, LIKELY, Links, Rehearsal
+from mixlane.attacks.learned.rehearsal import LEAST_CUTS, LIKELY, ChosenJoins, Rehearsal
 from mixlane.results import PseudonymChange
 from mixlane.traffic.geo import Georeference
 
@@ -41,7 +41,7 @@ class Stations(NamedTuple):
 class ChangeLinker:
     """An identifier that outlasts the station id settles a link. The other stations are linked by motion.
 
-    Links are pairs of rows of the stations' tables.
+    ChosenJoins are pairs of rows of the stations' tables.
     """
 
     def __init__(self, stations: Stations) -> None:
@@ -50,7 +50,7 @@ class ChangeLinker:
         self._evidence: dict[tuple[int, int], list[str]] = {}
         self._chance: dict[tuple[int, int], float] = {}
         self._settled = 0
-        self.learned: Links | None = None
+        self.learned: ChosenJoins | None = None
         """None if there are too few stations to train on."""
 
     def _rows(self, stations: pl.Series) -> Ints:
@@ -89,7 +89,7 @@ class ChangeLinker:
 
     def _learn(
         self, blocks: Iterable[pl.DataFrame], geo: Georeference, open_end: Bools, open_start: Bools
-    ) -> Links | None:
+    ) -> ChosenJoins | None:
         rehearsal = Rehearsal(self._first, self._last)
         if rehearsal.planned_cuts < LEAST_CUTS:
             return None

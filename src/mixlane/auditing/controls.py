@@ -45,7 +45,8 @@ def told_true_times(contest: Contest, told: Bools) -> Answer:
     start, end = (np.where(told, time, np.nan) for time in (joints.true_start, joints.true_end))
     if Learned.name in contest.successors:
         labels = run.known_joints(contest.training)
-        guess = run.problem(contest.training).told(start, end, labels).successors(labels, with_style=True)
+        problem = run.problem(contest.training).told(start, end, labels)
+        guess = problem.successors(labels, problem.shows_style)
     else:
         guess = nearest_in_real_time(run.pieces(), start, end, joints.successor)
     right = joints.score(joints.kept_with_vehicle(guess))["joints_right"]

@@ -24,7 +24,9 @@ def _print_entropy(result: Result) -> None:
     messages = max(result["messages"], 1)
     say("Who sent it, for an eavesdropper who knows every true state:")
     if result["entropy_bits_measured"] is None:
-        say("  Not measured, because mixlane does not know this scheme's mechanism.")
+        moved = result["controls"]["drawing_lots"] is not None
+        cause = "the messages were moved in time" if moved else "mixlane has no formula for this scheme"
+        say(f"  Not measured, because {cause}.")
         return
     print_rows(
         [
@@ -42,6 +44,18 @@ def _minutes(row: Result) -> str:
     return f"{shortest:g} to {longest:g} min," if longest else f"over {shortest:g} min,"
 
 
+def _print_controls(result: Result) -> None:
+    names = {
+        "nearest_ends": "followed by joining nearest ends",
+        "drawing_lots": "by drawing lots",
+        "known_answer_followed": "with nothing moved",
+        "joints_listed": "true joints considered",
+    }
+    controls = result["controls"]
+    figures = (f"{text} {share(controls[key])}" for key, text in names.items() if controls[key] is not None)
+    paragraph(f"  Controls ({'passed' if controls['passed'] else 'FAILED'}): {', '.join(figures)}.")
+
+
 def _print_tracking(result: Result) -> None:
     def both(name: str) -> list[float]:
         return [result[f"{name}_by_{way}"] for way in ("place", "sender")]
@@ -51,6 +65,10 @@ def _print_tracking(result: Result) -> None:
         paragraph(weaker_eavesdropper(result))
         seen = "those messages"
     paragraph(f"Who can be followed, by the best tracker that sees only {seen} ({result['trips']:,} trips):")
+    if result["followed_end_to_end"] is None:
+        say("  Not measured, because the attack failed its controls, and so vouches for nothing.")
+        _print_controls(result)
+        return
     print_rows(
         [
             ("Followed from first to last message", *map(share, both("followed_end_to_end"))),
@@ -65,6 +83,14 @@ def _print_tracking(result: Result) -> None:
     )
     low, high = (share(result[f"followed_end_to_end_{side}"]) for side in ("low", "high"))
     say(f"  The 95% confidence interval of the first figure is {low} to {high}.")
+    if result["sighting_median_m"] is not None:
+        joints = f"{share(result['joints_right'])} of {result['joints']:,} joints are made right. " * bool(
+            result["joints"]
+        )
+        paragraph(
+            f"  {joints}From one sighting, a car is followed for {metres(result['sighting_median_m'])} in the "
+            f"median, and for {metres(result['sighting_p95_m'])} at the 95th percentile."
+        )
     if len(result["by_trip_length"]) > 1:
         lengths = (
             f"{_minutes(row)} {share(row['followed_end_to_end'])} of {row['trips']:,}"
@@ -75,6 +101,7 @@ def _print_tracking(result: Result) -> None:
         f"{name} {share(own['followed_end_to_end_by_place'])}" for name, own in result["trackers"].items()
     )
     paragraph(f"  Followed by each tracker: {', '.join(scores)}.")
+    _print_controls(result)
     if "by_listeners" in result:
         curve = (
             f"{row['listeners']:,}: {share(row['followed_end_to_end'])}" for row in result["by_listeners"]
@@ -142,6 +169,8 @@ def _print_run_audit(result: Result) -> None:
         say("MISMATCH: these messages give senders away, or break the run's promise. Do not publish them.")
         print_rows([mismatch] for mismatch in result["mismatches"])
         say()
+    if result.get("target_met") is False:
+        say(f"MISSED: this release does not meet its target of {share(result['max_followed'])} followed.\n")
     _print_entropy(result)
     say()
     _print_tracking(result)
@@ -177,7 +206,7 @@ def audit(
     loss: Loss = 0.0,
     per_vehicle: Annotated[bool, option("--per-vehicle", "", "List each vehicle's errors.")] = False,
     strict: Annotated[
-        bool, option("--strict", "", "Exit with code 1 on a mismatch, or if a capture has leaks.")
+        bool, option("--strict", "", "Exit with code 1 on a mismatch, a leak, or a release's missed target.")
     ] = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -202,5 +231,5 @@ def audit(
         _print_run_audit(result)
     else:
         print_capture_audit(result)
-    if strict and (result.get("mismatches") or result.get("leaks")):
+    if strict and (result.get("mismatches") or result.get("leaks") or result.get("target_met") is False):
         raise typer.Exit(1)

@@ -12,7 +12,7 @@ from mixlane.errors import ReleaseRefused
 from mixlane.files import check_place
 from mixlane.results import FORMAT_VERSION
 
-EXAMPLE = "Example: mixlane release trace.csv --max-followed 0.05 -o shared"
+EXAMPLE = "Example: mixlane release export/ -o shared"
 
 
 @with_traffic
@@ -23,6 +23,24 @@ def release(
         float, option("--max-followed", "SHARE", "The largest share of trips that may be followed, 0 to 1.")
     ] = 0.1,
     format: Annotated[str, option("--format", "csv|parquet", "Of the messages.")] = "csv",
+    days: Annotated[
+        str,
+        option(
+            "--days", "auto|date|weekday|pooled", "What to keep of the day. Auto pools if traffic is thin."
+        ),
+    ] = "auto",
+    timezone: Annotated[
+        str | None, option("--timezone", "NAME", "For pooling days, such as Europe/Berlin.")
+    ] = None,
+    ids: Annotated[
+        str, option("--ids", "auto|vehicles|trips", "Whether an id lasts, or may be new for each trip.")
+    ] = "auto",
+    keep: Annotated[
+        list[str] | None, option("--keep", "COLUMN,...", "Publish these further columns, such as wipers.")
+    ] = None,
+    title: Annotated[str | None, option("--title", "TEXT", "The name of the data.", "Datasheet")] = None,
+    provider: Annotated[str | None, option("--provider", "TEXT", "Who publishes it.", "Datasheet")] = None,
+    licence: Annotated[str | None, option("--licence", "TEXT", "The terms of its use.", "Datasheet")] = None,
     force: Force = False,
     seed: Annotated[
         int | None,
@@ -35,13 +53,27 @@ def release(
     from mixlane.releasing.release import check_release
 
     # Refuse a wrong flag now, not after a long file has been read.
-    check_release(max_followed, format)
+    columns = tuple(name.strip() for names in keep or () for name in names.split(","))
+    check_release(max_followed, format, days, timezone, ids, columns)
     check_place(out, force, source.paths)
     try:
         with progress_bar() as progress:
             traffic = source.read(progress)
             run = mixlane.release(
-                traffic, max_followed, out=out, format=format, seed=seed, force=force, progress=progress
+                traffic,
+                max_followed,
+                out=out,
+                format=format,
+                days=days,
+                timezone=timezone,
+                ids=ids,
+                keep=columns,
+                title=title,
+                provider=provider,
+                licence=licence,
+                seed=seed,
+                force=force,
+                progress=progress,
             )
     except ReleaseRefused as refusal:
         notice(f"Not released: {refusal}")

@@ -13,6 +13,8 @@ CELL_M = 50.0
 """Cells are squares whose centres lie on the multiples of this."""
 MOVING_MPS = 1.0
 """Below this speed, a velocity gives no reliable direction."""
+LEAST_PIECES = 5
+"""A published row of counts that rested on fewer would be mostly noise."""
 CELL_KEY = ("column", "row", "direction", "period")
 DIRECTIONS = ("east", "north", "west", "south")
 PublishedTime = Callable[[Ints, Floats], Floats]

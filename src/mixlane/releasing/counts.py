@@ -3,12 +3,9 @@
 import numpy as np
 import polars as pl
 
-from mixlane.metrics.cell_traffic import CELL_KEY, CELL_M, DIRECTIONS
+from mixlane.metrics.cell_traffic import CELL_KEY, CELL_M, DIRECTIONS, LEAST_PIECES
 from mixlane.runs.derived_columns import derived_columns
 from mixlane.schemes.run_info import RunInfo
-
-LEAST_PIECES = 5
-"""A row with fewer would be mostly noise."""
 
 
 def counts_csv(cells: pl.DataFrame, info: RunInfo) -> str:

@@ -75,7 +75,9 @@ class ShuffledRecording:
         share = (true_time - trips.time[row]) / np.maximum(trips.time[after] - trips.time[row], 1e-9)
         before = trips.true.take(row, axis=0)
         true = before + share[:, None] * (trips.true.take(after, axis=0) - before)
-        time = np.round(self._clock.edges[0] + self._ticks(messages) * self._clock.tick_s, 6) + 0.0
+        time = (self._clock.edges[0] + self._ticks(messages) * self._clock.tick_s).astype(np.float64).round(
+            6
+        ) + 0.0
         trip, state = self._trip[piece], samples.state.take(messages, axis=0)
         return Scans.from_rows(time, trips.vehicle[trip], true, first), Sent(
             state=state,

@@ -117,7 +117,7 @@ def survey(fixes: Fixes, vehicles: int, settings: ShuffleSettings) -> Trips:
     dropped = {PARKED: int(parked.sum()), RARE_PATH: int((~rows & ~parked).sum()), SINGLE_PIECE: fixes.unused}
     kept = fixes.kept
     if not rows.all():
-        time, true, trip, rare, stopped = (values[rows] for values in (time, true, trip, rare, stopped))
+        time, true, trip, rare, stopped = time[rows], true[rows], trip[rows], rare[rows], stopped[rows]
         kept = None if kept is None else kept.filter(rows)
     bounds = np.append(np.flatnonzero(np.diff(trip, prepend=-1)), len(trip))
     after_a_gap = (

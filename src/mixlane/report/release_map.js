@@ -2,7 +2,7 @@
 // Plays data.trips on the canvases of release_map.html. Vehicle names reach the page only as text nodes.
 
 const byId = (id) => document.getElementById(id);
-const { trips, roads } = JSON.parse(byId("data").textContent);
+const { trips, roads, stepS, pooled } = JSON.parse(byId("data").textContent);
 const [TRUE, SENT, GUESS, ROAD] = ["#0072b2", "#d55e00", "#7b3294", "#e4e1da"];
 const [X, Y, TIME, SENT_TIME] = [0, 1, 2, 3];
 const MARGIN_PX = 24;
@@ -22,7 +22,7 @@ function guessInTrueTime(trip) {
   const right = rightPieces(trip);
   let end = trip.true[0][TIME];
   return trip.guess.map((piece, index) => {
-    const moved = index < right ? trip.pieces[index] : piece.map(([x, y, time]) => [x, y, end + time - piece[0][TIME]]);
+    const moved = index < right ? trip.pieces[index] : piece.map(([x, y, time]) => [x, y, end + stepS + time - piece[0][TIME]]);
     end = moved.at(-1)[TIME];
     return moved;
   });
@@ -33,7 +33,7 @@ function outcome(trip) {
   if (trip.followed) {
     return right === all
       ? `Followed: the attacker joined all ${all} pieces of this trip.`
-      : `Followed: the attacker put the first and the last of ${all} pieces on one track.`;
+      : `Followed: the attacker got from the first of ${all} pieces to the end of a trip of this vehicle.`;
   }
   const then = trip.guess.length > right ? "went on with a wrong piece" : "found no next piece";
   return `Not followed: after piece ${right} of ${all}, the attacker ${then}.`;
@@ -64,6 +64,7 @@ function mapOn(canvas, points) {
       pen.beginPath();
       path.forEach((point) => pen.lineTo(...place(point)));
       pen.stroke();
+      if (path.length === 1) this.dot(path[0], colour, lineWidth / 2);
     },
     dot(point, colour, radius) {
       pen.fillStyle = colour;
@@ -96,7 +97,7 @@ function draw() {
     after.line(piece, `${SENT}44`, 9);
     after.line(soFar(piece), `${SENT}77`, 9);
   }
-  const current = trip.pieces.findIndex((piece) => piece[0][TIME] <= now && now <= piece.at(-1)[TIME]);
+  const current = trip.pieces.findLastIndex((piece) => piece[0][TIME] <= now && now <= piece.at(-1)[TIME] + stepS);
   const sent = current < 0 ? null : soFar(trip.pieces[current]).at(-1);
   if (sent) after.dot(sent, SENT, 8);
   for (const piece of guess) {
@@ -107,10 +108,11 @@ function draw() {
   if (guessed) after.dot(guessed, GUESS, 5);
 
   const moved = sent && Math.round(sent[SENT_TIME] - sent[TIME]);
+  const when = pooled ? "on a pooled day" : `${Math.abs(moved)} s ${moved < 0 ? "earlier" : "later"}`;
   byId("clock").textContent = `${(now - start).toFixed(0)} s`;
   byId("true-time").textContent = `one trip of ${(trip.true.at(-1)[TIME] - start).toFixed(0)} s`;
   byId("sent-time").textContent = sent
-    ? `piece ${current + 1} of ${trip.pieces.length}, published ${Math.abs(moved)} s ${moved < 0 ? "earlier" : "later"}`
+    ? `piece ${current + 1} of ${trip.pieces.length}, published ${when}`
     : "this part is dropped";
   byId("outcome").textContent = outcome(trip);
 }

@@ -1,4 +1,4 @@
-"""The private page of a release: a verdict, a few trips before and after, and all figures."""
+"""The private page of a release, which is also the record of the decision to publish it."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypedDict
@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Floats
-from mixlane.report import markup, release_parts, words
+from mixlane.report import markup, release_parts, release_record, words
 from mixlane.report.words import Result
 
 _MOST_POINTS = 150
@@ -39,19 +39,21 @@ def private_page(summary: Result, examples: Examples) -> str:
         "<h1>Release report</h1>",
         markup.paragraph(_verdict(summary), "verdict"),
         markup.asset("release_map.html") if examples.trips else "",
-        markup.section("Protection", release_parts.protection(summary), _by_length(summary)),
+        markup.section("Three questions", release_record.questions(summary)),
+        markup.section("Each attack and its control", release_record.attacks(summary), _by_length(summary)),
         markup.section("Usefulness", release_parts.usefulness(summary)),
         markup.section("What was dropped", _dropped(summary)),
         markup.section("What was tried", _tried(summary)),
-        markup.section("Before you publish", _advice(summary)),
-        markup.section("The settings chosen", release_parts.settings(summary), folded=True),
-        markup.section("Each tracker", _trackers(summary), folded=True),
+        markup.section("The settings chosen", release_parts.settings(summary)),
+        markup.section("The input", release_record.provenance(summary)),
+        markup.section("What is not covered", release_record.not_covered(summary)),
+        markup.section("Decision", release_record.room_to_sign()),
     ]
     return markup.document(
         "mixlane release",
         "\n".join(parts),
         private="true trips and vehicle ids",
-        data=_map_data(examples) if examples.trips else None,
+        data=_map_data(summary, examples) if examples.trips else None,
         scripts=[markup.asset("release_map.js")] if examples.trips else [],
     )
 
@@ -72,14 +74,6 @@ def _by_length(summary: Result) -> str:
     return markup.table(("Duration of the trip", "Trips", "Followed"), rows)
 
 
-def _trackers(summary: Result) -> str:
-    rows = (
-        (name, words.share(max(score[f"followed_end_to_end_by_{way}"] for way in ("place", "sender"))))
-        for name, score in summary["trackers"].items()
-    )
-    return markup.table(("Tracker", "Trips followed"), rows)
-
-
 def _dropped(summary: Result) -> str:
     total = summary["usefulness"]["messages_input"]
     reasons = sorted(summary["dropped"].items(), key=lambda item: -item[1])
@@ -88,36 +82,23 @@ def _dropped(summary: Result) -> str:
 
 
 def _tried(summary: Result) -> str:
-    rows = [
-        (
-            f"{one['parameters']['cell_m']:,g} m",
-            f"{one['parameters']['window_s']:,g} s",
-            f"{one['parameters']['speed_swap']:g}",
+    def row(one: Result) -> tuple[str, ...]:
+        settings, followed = one["parameters"], one["followed_end_to_end"]
+        return (
+            "One fix" if settings["single_fixes"] else f"About {settings['cell_m']:,g} m",
+            f"{words.duration(settings['window_s'])}\n{settings['days']}",
+            f"{settings['trim_m']:,g} m",
             words.share(one["kept_share"]),
-            "not attacked" if one["followed_end_to_end"] is None else words.share(one["followed_end_to_end"]),
+            "no figure" if followed is None else words.share(followed),
         )
-        for one in summary["tried"]
-    ]
-    header = ("Borders every", "Period", "Speed swap", "Kept", "Followed")
+
+    header, rows = ("Pieces", "Period", "Trim", "Kept", "Followed"), list(map(row, summary["tried"]))
     return markup.table(header, rows, marked=[len(rows) - 1]) + markup.paragraph(
         "Each row has draws of its own. Settings that pass a trial are run again and attacked anew, and the "
         "last row is the output that was written. Settings that keep too little, or give poor counts, are "
-        "not attacked.",
+        "not attacked, and an attack that fails its control gives no figure.",
         "quiet",
     )
-
-
-def _advice(summary: Result) -> str:
-    entries = {
-        "Share only the folder public": "It holds the messages and their datasheet. The key in the folder "
-        "private undoes the shuffle, and summary.json describes your input.",
-        "Release a recording once": "Two releases of the same trips can be matched with each other, and the "
-        "figures here do not cover that.",
-        "This is measured protection": "It is no proof and no legal finding. A better attacker, or one with "
-        "outside knowledge, may follow more trips.",
-    }
-    notes = "".join(markup.paragraph(note, "quiet") for note in summary["notes"])
-    return markup.terms(entries.items(), "findings") + notes
 
 
 def _thinned(rows: Floats, most: int) -> Floats:
@@ -129,7 +110,7 @@ def _path(frame: pl.DataFrame, *times: str, most: int = _MOST_POINTS) -> Any:
     return _thinned(frame.select("x", "y", *times).cast(pl.Float64).to_numpy(), most).round(1).tolist()
 
 
-def _map_data(examples: Examples) -> dict[str, Any]:
+def _map_data(summary: Result, examples: Examples) -> dict[str, Any]:
     """Each point is x, y and the time by which it is played. A published one also has its published time."""
     trips = [
         {
@@ -141,4 +122,9 @@ def _map_data(examples: Examples) -> dict[str, Any]:
         }
         for trip in examples.trips
     ]
-    return {"trips": trips, "roads": _thinned(examples.roads, _MOST_ROAD_POINTS).round().astype(int).tolist()}
+    return {
+        "trips": trips,
+        "roads": _thinned(examples.roads, _MOST_ROAD_POINTS).round().astype(int).tolist(),
+        "stepS": summary["message_interval_s"],
+        "pooled": summary["parameters"]["days"] != "date",
+    }

@@ -6,7 +6,8 @@ from mixlane.report import markup, words
 from mixlane.report.words import Result
 
 FOLLOWED = (
-    "A trip counts as followed if the attacker puts its first and its last published message on one track."
+    "A trip counts as followed if the attacker's joins lead from its first published piece to its last, or to "
+    "the last of another trip of the same vehicle. A joint is where one piece of a trip ends and the next begins."
 )
 _LEAST_EVENTS = 20
 """A smaller count of events could stand for a single trip."""
@@ -16,14 +17,46 @@ _TICKS = 5
 _SETTINGS = {
     "cell_m": "About how far apart the borders are, in metres",
     "window_s": "The length of a period, in seconds",
+    "days": "What is kept of the day",
+    "trim_m": "The most that is trimmed from an end of a trip, in metres",
+    "least_vehicles": "A path that fewer vehicles take is rare, and a piece needs as many in its period",
+    "ids": "What the recording's ids were taken to name",
+}
+_REPLAY_SETTINGS = {
     "gap_m": "From this many metres to 1.5 times as many are dropped on each side of a border",
     "speed_swap": "How far speeds may differ among vehicles that swap them: the spread of their logarithm",
     "lane_swap_m": "The same for positions across the road, in metres",
     "rate_noise": "The spread of the random part of the replay rate",
     "shift_m": "The spread of each piece's random shift, in metres per axis",
-    "trim_m": "The most that is trimmed from an end of a trip, in metres",
-    "least_vehicles": "A path that fewer vehicles take is rare",
 }
+_FIX_SETTINGS = {
+    "single_fixes": "Whether each fix is a piece",
+    "speed_step_mps": "Speeds are rounded to this many metres per second",
+}
+
+
+def days(summary: Result) -> str:
+    """Say what is kept of the day."""
+    zone = summary["provenance"]["timezone"]
+    clock = f"local time ({zone})" if zone else "the recording's clock, or UTC if that was Unix time"
+    return {
+        "seconds": "Times are on the recording's clock.",
+        "date": "Each piece keeps its date.",
+        "weekday": f"All weekdays are pooled into one, and all weekend days into another, by {clock}.",
+        "pooled": f"All days are pooled into one, by {clock}.",
+    }[summary["time_kind"]]
+
+
+def how_low(shortfall: float) -> str:
+    percent = round(100 * shortfall)
+    return (
+        f"about {abs(percent)}% too {'low' if percent > 0 else 'high'}" if percent else "right to within 1%"
+    )
+
+
+def sighting(result: Result) -> str:
+    """How far a vehicle is followed from one sighting."""
+    return f"{words.metres(result['sighting_median_m'])}\n95% under {words.metres(result['sighting_p95_m'])}"
 
 
 def followed(result: Result) -> str:
@@ -32,16 +65,23 @@ def followed(result: Result) -> str:
 
 
 def protection(summary: Result) -> str:
+    homes = summary["homes_found"]
     rows = [
-        ("The strongest attacker tried, with the 95% confidence interval", followed(summary)),
+        (
+            "Trips followed by the strongest attacker tried, with the 95% confidence interval",
+            followed(summary),
+        ),
+        ("The target of this release", f"at most {words.share(summary['max_followed'])}"),
         (
             "If it learns the true time of half the pieces",
             words.share(summary["followed_with_half_the_times"]),
         ),
-        ("By chance: drawing lots at each border", words.share(summary["followed_by_chance"])),
-        ("The target of this release", f"at most {words.share(summary['max_followed'])}"),
+        ("By chance: drawing lots where each trip goes on", words.share(summary["followed_by_chance"])),
+        ("Joints made right", words.share(summary["joints_right"])),
+        ("How far a vehicle is followed from one sighting, in the median", sighting(summary)),
+        ("Vehicles whose usual trip end is found", "none has one" if homes is None else f"{homes:.0%}"),
     ]
-    return markup.table(("Attacker", "Trips followed"), rows, marked=[0]) + markup.paragraph(
+    return markup.table(("Attack", "Result"), rows, marked=[0]) + markup.paragraph(
         f"{FOLLOWED} The attacker knows the method, and was trained on this very data with some of the true "
         "links. Its score comes from links that it was not shown.",
         "quiet",
@@ -56,10 +96,15 @@ def trip_lengths(row: Result) -> str:
 
 
 def settings(summary: Result) -> str:
-    values = summary["parameters"]
-    return markup.table(
-        ("Meaning", "Setting"), ((text, f"{values[name]:g}\n{name}") for name, text in _SETTINGS.items())
+    def shown(value: object) -> str:
+        return {True: "yes", False: "no"}[value] if isinstance(value, bool) else str(value).removesuffix(".0")
+
+    values, meanings = (
+        summary["parameters"],
+        _SETTINGS | (_FIX_SETTINGS if summary["own_fixes"] else _REPLAY_SETTINGS),
     )
+    rows = ((text, f"{shown(values[name])}\n{name}") for name, text in meanings.items())
+    return markup.table(("Meaning", "Setting"), rows)
 
 
 def _braking(useful: Result) -> list[tuple[str, str]]:
@@ -78,14 +123,19 @@ def usefulness(summary: Result) -> str:
     useful = summary["usefulness"]
     distance = useful["speed_distance_mps"]
 
-    def of_cells(share: str, cells: str) -> str:
-        return f"{words.share(useful[share])}\nof {useful[cells]:,}" if useful[cells] else "no such cell"
+    def of_cells(figure: str, cells: str = "busy_cells") -> str:
+        return f"{figure}\nof {words.counted(useful[cells], 'cell')}" if useful[cells] else "no such cell"
 
+    good, good_away = (words.share(useful[f"geh_under_5_share{where}"]) for where in ("", "_away"))
     rows = [
-        ("Messages kept", words.share(summary["kept_share"])),
-        ("Error of the mean speed in the median busy cell", words.share(useful["mean_speed_error"])),
-        ("Busy cells with a good count", of_cells("geh_under_5_share", "busy_cells")),
-        ("The same, away from borders and trip ends", of_cells("geh_under_5_share_away", "busy_cells_away")),
+        ("Messages kept", f"{summary['kept_share']:.0%}"),
+        (
+            "Error of the mean speed in the median busy cell",
+            of_cells(words.share(useful["mean_speed_error"])),
+        ),
+        ("The sum of the busy cells' counts", of_cells(how_low(useful["count_shortfall"] or 0.0))),
+        ("Busy cells with a good count", of_cells(good)),
+        ("The same, away from borders and trip ends", of_cells(good_away, "busy_cells_away")),
         (
             "Distance between the distributions of speed",
             words.NOT_MEASURED if distance is None else f"{distance:.2f}\u00a0m/s",
@@ -94,9 +144,9 @@ def usefulness(summary: Result) -> str:
     ]
     meanings = {
         "Busy cell": f"A {useful['cell_m']:g} m square, in one direction and one period, that at least "
-        f"{useful['busy_vehicles']} vehicles of the input pass.",
-        "Good count": "The pseudonyms that pass match the input's vehicles with a GEH under 5, on hourly "
-        "flows. That is the usual test of traffic models.",
+        f"{useful['busy_vehicles']} trips of the input pass.",
+        "Good count": "It matches the input's with a GEH under 5, on hourly flows "
+        "of one day. That is the usual test of traffic models.",
         "Distance": "How far speeds must move, on average, to turn one distribution into the other.",
         "Hard braking": "A loss of speed of at least 0.4 g over one second.",
     }

@@ -52,6 +52,12 @@ def metres(value: float | None) -> str:
     return f"{value:.3g} m" if value < 999 else f"{value:,.0f} m"
 
 
+def duration(seconds: float) -> str:
+    """In the largest unit of which it is a whole number."""
+    size, unit = next((one for one in ((3600, "h"), (60, "min")) if seconds % one[0] == 0), (1, "s"))
+    return f"{seconds / size:,g} {unit}"
+
+
 def run_name(result: Result) -> str:
     at = f" at {metres(result['rms_budget'])}" if result["has_budget"] else ""
     return result["scheme"] + at
@@ -133,7 +139,7 @@ _FOLLOWED = TableColumn(
 _TRACEABLE = TableColumn(
     "Traceable",
     "Trips whose place one track holds without a break for over 90% of their time.",
-    _share_of("traceability_by_place"),
+    lambda result: share(None if result["followed_end_to_end"] is None else result["traceability_by_place"]),
 )
 _RMS = TableColumn("RMS", "The expected error of a message's whole state.", _metres_of("rms_expected"))
 _GOSPA = TableColumn(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mixlane._numeric.assignment import assign
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.attacks.learned.candidates import Pairs
-from mixlane.attacks.learned.features import Named, PairFeatures, style_features, style_table
+from mixlane.attacks.learned.features import Named, PairFeatures, Table, style_features, style_table
 from mixlane.attacks.learned.pieces import STYLE
 
 _PROPAGATION_ROUNDS = 12
@@ -83,12 +83,38 @@ class Context:
         self._successor = best_successors(pairs, log_odds, count)
         chosen = self._successor[pairs.end] == pairs.start
         self._predecessor = _links(pairs.start[chosen], pairs.end[chosen], count)
+        self._chords = self._chords_by_links() if features.knowledge.sparse else None
         self._styles = None
         if with_style:
             end, start = pairs.take(chosen & (self._chance > _TRUSTED))
             ways = _links(start, end, count), _links(end, start, count)
             styles, further = features.pieces.styles, features.pieces.further
             self._styles = [style_table(_pooled_style(styles, way), further) for way in ways]
+
+    def _chords_by_links(self) -> list[Table]:
+        """The ends and the starts. A piece of one fix takes its chord from the piece that it was joined to."""
+        features, tables = self._features, []
+        for own, link, way in (
+            (features.ends, self._predecessor, 1),
+            (features.starts, self._successor, -1),
+        ):
+            seconds = (
+                np.abs(own["time"] - own["time"][link])
+                if features.in_real_time
+                else features.knowledge.interval_s
+            )
+            known = ~np.isnan(own["step"]) | (link < 0)
+            chord = {
+                f"chord_v{axis}": np.where(
+                    known, own[f"chord_v{axis}"], way * (own[axis] - own[axis][link]) / seconds
+                )
+                for axis in "xy"
+            }
+            speed = np.hypot(*chord.values())
+            tables.append(
+                own | chord | {"chord_gain": np.where(known, own["chord_gain"], way * (speed - speed[link]))}
+            )
+        return tables
 
     def features(self, rows: Ints) -> Named:
         pairs, log_odds = self._pairs.take(rows), self._log_odds[rows]
@@ -97,6 +123,9 @@ class Context:
         for name, own in pairs._asdict().items():
             best, second = self._best[name][own].T
             yield f"lead_at_{name}", log_odds - np.where(log_odds >= best, second, best)
+        if self._chords:
+            linked = self._features.across_a_step(pairs, *self._chords)
+            yield from ((f"linked_{name}", values) for name, values in linked)
         if self._styles:
             yield from style_features(self._styles[0], self._styles[1], pairs, "chain_")
         if self._features.in_real_time:

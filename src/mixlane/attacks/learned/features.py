@@ -22,11 +22,11 @@ _BLOCK_ROWS = 1 << 15
 _NEAR_M, _LANE_M, _NEAR_S = 35.0, 1.6, 240.0
 
 
-def _plain(records: Records, sparse: bool) -> Table:
+def _plain(records: Records) -> Table:
     """Contiguous columns, which are much quicker to gather from."""
     heading = records["heading"]
     table = {name: np.ascontiguousarray(records[name]) for name in ("time", "x", "y")}
-    small = {name: records[name] for name in ("vx", "vy", "speed", "heading", *(CHORD if sparse else ()))}
+    small = {name: records[name] for name in ("vx", "vy", "speed", "heading")}
     small |= {"ahead_x": np.nan_to_num(np.cos(heading)), "ahead_y": np.nan_to_num(np.sin(heading))}
     for name in ("acceleration", "turn_rate"):
         small |= {f"{name}_{i}": values for i, values in enumerate(records[name].T)}
@@ -190,9 +190,13 @@ class PairFeatures:
     """Makes the features of any pairs on demand, from what it holds per piece."""
 
     def __init__(self, pieces: Pieces, walk: Any, knowledge: Knowledge) -> None:
-        periods, self._knowledge = knowledge.scheme.periods, knowledge
+        periods, self.knowledge = knowledge.scheme.periods, knowledge
         self.pieces, self._walk, self.in_real_time = pieces, walk, not periods
-        self.ends, self.starts = (_plain(own, knowledge.sparse) for own in (pieces.ends, pieces.starts))
+        self.ends, self.starts = _plain(pieces.ends), _plain(pieces.starts)
+        for table, records in (
+            ((self.ends, pieces.ends), (self.starts, pieces.starts)) if knowledge.sparse else ()
+        ):
+            table |= {name: records[name].astype(np.float32) for name in CHORD}
         self._period = np.searchsorted(periods, self.starts["time"], side="right")
         self.true_times: tuple[Floats, Floats] | None = None
         """Of the starts and the ends of moved pieces, if the attacker is told some. The others are NaN."""
@@ -247,12 +251,20 @@ class PairFeatures:
             yield from self._order(pairs, gap.astype(np.float64))
         else:
             yield from self._moved(pairs, distance / (speed + 0.5))
-        if self._knowledge.sparse:
-            usual = np.nan_to_num(np.fmin(end["step"], start["step"]), nan=self._knowledge.interval_s)
-            yield from _across_a_step(end, start, dx, dy, gap if self.in_real_time else usual)
+        if self.knowledge.sparse:
+            yield from self.across_a_step(pairs, self.ends, self.starts)
         for name in ("offset", "offset_rank", "relative_speed", "speed_rank"):
             yield f"{name}_change", self._of_start[name][pairs.start] - self._of_end[name][pairs.end]
         yield from self._identity(pairs)
+
+    def across_a_step(self, pairs: Pairs, ends: Table, starts: Table) -> Named:
+        end, start = (
+            {name: own[name][rows] for name in ("time", "x", "y", "vx", "vy", *CHORD)}
+            for own, rows in ((ends, pairs.end), (starts, pairs.start))
+        )
+        gap, dx, dy = ((start[name] - end[name]).astype(np.float32) for name in ("time", "x", "y"))
+        usual = np.nan_to_num(np.fmin(end["step"], start["step"]), nan=self.knowledge.interval_s)
+        return _across_a_step(end, start, dx, dy, gap if self.in_real_time else usual)
 
     def _moved(self, pairs: Pairs, travel_s: Floats) -> Named:
         yield "period", self._period[pairs.end]

@@ -94,6 +94,8 @@ class PieceRun(TrackerRun):
         self._pieces: Pieces | None = None
         self._known: Labels | None = None
         self._problem: JoinProblem | None = None
+        self._answers: dict[bool, Ints] = {}
+        self._answering = {with_style: threading.Lock() for with_style in (False, True)}
 
     def add(self, messages: pl.DataFrame, heard: Observations) -> None:
         self._waiting.append(heard)
@@ -136,6 +138,15 @@ class PieceRun(TrackerRun):
                 labels = self.known_joints(training) if training else None
                 self._problem = JoinProblem.of(self.pieces(), self._knowledge, labels)
             return self._problem
+
+    def learned_successors(self, training: Training, with_style: bool) -> Ints:
+        """Join the pieces with trees. If they show no style, both learned trackers share one answer."""
+        problem = self.problem(training)
+        with_style &= problem.shows_style
+        with self._answering[with_style]:
+            if with_style not in self._answers:
+                self._answers[with_style] = problem.successors(self.known_joints(training), with_style)
+            return self._answers[with_style]
 
     def final_tracks(self, successor: Ints) -> Ints:
         """Per segment, its track, given each piece's successor.

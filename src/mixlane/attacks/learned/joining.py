@@ -50,6 +50,13 @@ class JoinProblem:
         pairs = extended(untold, ends, starts, labels.successor, is_told, _room(pieces), in_real_time=True)
         return JoinProblem(pieces, pairs, features)
 
+    @property
+    def shows_style(self) -> bool:
+        """Whether any piece has two messages, or any message a further column."""
+        return bool(
+            self.pieces.further or (self.pieces.starts["message"] != self.pieces.ends["message"]).any()
+        )
+
     def joints_listed(self, labels: Labels) -> float | None:
         """The share of the true joints that are among the pairs. None if there is no joint."""
         listed = self.pairs.joints_listed(labels.successor)[labels.successor >= 0]

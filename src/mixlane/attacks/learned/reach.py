@@ -19,9 +19,11 @@ _ROUNDS = 5
 _MISSED_SHARE = 0.01
 """The rounds end when no more than this share of the joints is missed."""
 _FEWEST_PER_END, _MOST_PER_END = 4, 600
-_PAIRS_PER_JOINT = 2000
-"""A longer list must find one more joint with this many more pairs."""
-_PAIRS_TIMES_ENDS = 1e8
+_PAIRS_PER_JOINT, _PAIRS_PER_NEEDED_JOINT = 400, 4000
+"""A longer list must find one more joint with so many more pairs. A joint among more rivals is seldom won."""
+_NEEDED_SHARE = 0.75
+"""Until this share of the joints is listed, they are *needed*, and may cost more."""
+_PAIRS_TIMES_ENDS = 4e6
 """With few ends, pairs are cheap. One more joint is then worth this many, divided by the number of ends."""
 _SAMPLE = 1000
 _USUAL = 75
@@ -61,10 +63,11 @@ def _fitted_points(ends: Side, starts: Side, missed: Pairs, in_real_time: bool) 
     return one / unit, other / unit
 
 
-def _list_length(rank: Ints, missed: int, ends: int, most: int) -> int:
+def _list_length(rank: Ints, missed: int, needed: float, ends: int, most: int) -> int:
     """How many starts per end are worth their pairs, given the ranks of a sample of the ``missed`` ones."""
     found = np.bincount(rank, minlength=most + 1)[:most].cumsum() * missed / len(rank)
-    gain = found - np.arange(1, most + 1) * ends / max(_PAIRS_PER_JOINT, _PAIRS_TIMES_ENDS / ends)
+    worth = found * max(_PAIRS_PER_JOINT, _PAIRS_TIMES_ENDS / ends)
+    gain = worth + np.clip(needed, 0.0, found) * _PAIRS_PER_NEEDED_JOINT - np.arange(1, most + 1) * ends
     return min(max(int(np.argmax(gain)) + 1, _FEWEST_PER_END), most) if gain.max() > 0.0 else 0
 
 
@@ -87,7 +90,8 @@ def extended(
         tree, sample = KDTree(other[offered]), missed[:: len(missed) // _SAMPLE + 1]
         is_true = offered[tree.query(one[sample], range(1, most + 1))[1]] == successor[sample, None]
         rank = np.where(is_true.any(axis=1), is_true.argmax(axis=1), most)
-        if not (length := _list_length(rank, len(missed), len(asked), most)):
+        needed = len(missed) - (1.0 - _NEEDED_SHARE) * (successor >= 0).sum()
+        if not (length := _list_length(rank, len(missed), needed, len(asked), most)):
             break
         new = Pairs(asked.repeat(length), offered[tree.query(one[asked], range(1, length + 1))[1].ravel()])
         possible = starts.clock[new.start] > ends.clock[new.end] if in_real_time else new.start != new.end

@@ -39,7 +39,7 @@ _BRIEF_SILENCE_S = 1.5
 _BATCH_ROWS = 1 << 15
 
 
-class Links(NamedTuple):
+class ChosenJoins(NamedTuple):
     """The joins that the tracker chose, and how it did on the cuts."""
 
     old: Ints
@@ -132,7 +132,7 @@ class Rehearsal:
             heard = Observations(time[rows][starts[:-1]], starts, state[rows], ids[rows], further[rows])
             self._run.add(pl.DataFrame(), heard)
 
-    def links(self, open_end: Bools, open_start: Bools, with_style: bool = True) -> Links | None:
+    def links(self, open_end: Bools, open_start: Bools, with_style: bool = True) -> ChosenJoins | None:
         """Joins among the tracks whose end or start is still open. None if too few cuts could be made."""
         self._run.finish()
         if not self._run.tracks:
@@ -175,7 +175,7 @@ class Rehearsal:
         unlike_start[real_start >= 0] = _unlike(starts[real_start >= 0], starts[cut_start >= 0])
         unjudged[real.end] |= unlike_start[real.start]
         unjudged[real.end] &= starts["time"][real.start] - ends["time"][real.end] > _BRIEF_SILENCE_S
-        return Links(
+        return ChosenJoins(
             real_end[real.end],
             real_start[real.start],
             np.where(unjudged[real.end], np.nan, chance),

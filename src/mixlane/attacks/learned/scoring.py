@@ -15,9 +15,9 @@ from mixlane.attacks.learned.candidates import Pairs
 from mixlane.attacks.learned.context import Context, kth_best, marginals
 from mixlane.attacks.learned.features import Named, PairFeatures, style_features
 from mixlane.attacks.learned.labels import FOLDS, Labels
-from mixlane.attacks.learned.trees import RULED_OUT, Matrix, Model, Trees, matrix
+from mixlane.attacks.learned.trees import RULED_OUT, Matrix, PairModel, Trees, matrix
 
-_BLOCK_ROWS = 1 << 14
+_BLOCK_ROWS = 1 << 13
 _SHORTLIST = 24
 """The second round keeps each end's and each start's best pairs, up to this many."""
 _HOPELESS_LOG_ODDS, _HOPELESS_CHANCE = -9.0, 0.002
@@ -55,13 +55,13 @@ class TrainingPairs:
             yield from style_features(self.features.style, self.features.style, pairs)
 
 
-def fit_first_round(listed: TrainingPairs, fold: int) -> Model:
+def fit_first_round(listed: TrainingPairs, fold: int) -> PairModel:
     """Fit a small model on the pairs that lie wholly within one fold."""
     rows = np.flatnonzero((listed.fold == fold) & (listed.start_fold == fold) & listed.known)
-    return Model(lambda rows: matrix(listed.basic(rows)), rows, listed.true[rows], _FIRST_ROUND)
+    return PairModel(lambda rows: matrix(listed.basic(rows)), rows, listed.true[rows], _FIRST_ROUND)
 
 
-def score_first_round(listed: TrainingPairs, models: list[Model]) -> Floats:
+def score_first_round(listed: TrainingPairs, models: list[PairModel]) -> Floats:
     """Score all pairs once per fold. Row f rests on no label of fold f."""
     scores = np.empty((FOLDS, len(listed.fold)))
     for fold in range(FOLDS):
@@ -89,14 +89,14 @@ class SecondRound:
         around = self._listed.features.surroundings(self._pairs.take(rows))
         return matrix(chain(self._listed.basic(self._rows[rows]), around, self._context.features(rows)))
 
-    def fit(self, held_out: int) -> Model:
+    def fit(self, held_out: int) -> PairModel:
         """Fit a model on the pairs that touch no vehicle of the fold ``held_out``."""
         listed = self._listed
         usable = (listed.fold != held_out) & (listed.start_fold != held_out) & listed.known
         rows = np.flatnonzero(usable[self._rows])
-        return Model(self._describe, rows, listed.true[self._rows[rows]], _SECOND_ROUND)
+        return PairModel(self._describe, rows, listed.true[self._rows[rows]], _SECOND_ROUND)
 
-    def score(self, model: Model, fold: int, scores: Floats) -> None:
+    def score(self, model: PairModel, fold: int, scores: Floats) -> None:
         """Put the log odds of one fold's pairs into ``scores``."""
         for rows in _blocks(np.flatnonzero(self._listed.fold[self._rows] == fold)):
             scores[self._rows[rows]] = model.score(self._describe(rows))

@@ -16,7 +16,7 @@ class _LearnedAttempt(PieceAttempt):
     with_style: bool
 
     def successors(self, run: PieceRun, training: Training) -> Ints:
-        return run.problem(training).successors(run.known_joints(training), self.with_style)
+        return run.learned_successors(training, self.with_style)
 
 
 class Learned(StreamingTracker):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 
-Matrix = NDArray[np.float64]
+Matrix = NDArray[np.float32]
 RULED_OUT = -30.0
 """The log odds of a pair that is not worth scoring."""
 _TRUE_SHARE = 0.25
@@ -28,13 +28,13 @@ class Trees(NamedTuple):
 
 
 def matrix(features: Iterable[tuple[str, NDArray[Any]]]) -> Matrix:
-    """A column per feature. NaN stands for "does not apply"."""
+    """A row per feature. NaN stands for "does not apply"."""
     with np.errstate(all="ignore"):
-        columns = np.array([values for _, values in features], np.float32)
-    return np.ascontiguousarray(np.clip(columns, -1e30, 1e30, out=columns).T, np.float64)
+        rows = np.array([values for _, values in features], np.float32)
+    return np.clip(rows, -1e30, 1e30, out=rows)
 
 
-class Model:
+class PairModel:
     """Log odds that a pair is true. ``describe`` gives the features of some of the ``rows``."""
 
     def __init__(self, describe: Callable[[Ints], Matrix], rows: Ints, true: Bools, trees: Trees) -> None:
@@ -50,8 +50,9 @@ class Model:
         kept = np.random.default_rng(0).random(len(rows)) < np.where(true, true_kept, false_kept)
         self._offset = math.log(false_kept / true_kept)  # undoes the thinning
         features = describe(rows[kept])
-        self._useful = np.flatnonzero(np.fmax.reduce(features) > np.fmin.reduce(features))
-        features = features[:, self._useful]  # the full matrix is let go before the trees grow
+        self._useful = np.flatnonzero(np.fmax.reduce(features, axis=1) > np.fmin.reduce(features, axis=1))
+        table = self._table(features)
+        del features  # the full matrix is let go before the trees grow
         self._classifier = HistGradientBoostingClassifier(
             learning_rate=trees.learning_rate,
             max_iter=trees.rounds,
@@ -63,13 +64,17 @@ class Model:
             random_state=0,
         )
         with _one_thread():
-            self._classifier.fit(features, true[kept])
+            self._classifier.fit(table, true[kept])
+
+    def _table(self, features: Matrix) -> Floats:
+        """The features that vary, with a row per pair."""
+        return np.ascontiguousarray(features[self._useful].T, np.float64)
 
     def score(self, features: Matrix) -> Floats:
         if self._classifier is None:
-            return np.full(len(features), self._offset)
+            return np.full(features.shape[1], self._offset)
         with _one_thread():
-            return self._classifier.decision_function(features.take(self._useful, axis=1)) + self._offset
+            return self._classifier.decision_function(self._table(features)) + self._offset
 
 
 def _one_thread() -> Any:
