@@ -1,4 +1,4 @@
-"""`mixlane simulate`: a trace from SUMO."""
+"""`mixlane simulate`: a trace from SUMO, or weeks of commuters."""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +8,11 @@ import typer
 from mixlane.cli.options import option
 from mixlane.cli.terminal import JsonFlag, paragraph, print_json, print_rows, progress_bar, say
 
-EXAMPLE = "Example: mixlane simulate -o town.parquet --duration 300 --seed 1"
+EXAMPLE = (
+    "Example: mixlane simulate -o town.parquet --duration 300 --seed 1\n\n"
+    "Without SUMO: mixlane simulate -o commuters.parquet --days 28"
+)
+_COMMUTERS = "Commuters, without SUMO"
 
 
 def simulate(
@@ -25,8 +29,18 @@ def simulate(
         ),
     ] = None,
     duration: Annotated[
-        float, option("--duration", "SECONDS", "How long to record, unless the scenario ends sooner.")
-    ] = 900.0,
+        float | None,
+        option("--duration", "SECONDS", "The longest that SUMO records. By default 900."),
+    ] = None,
+    days: Annotated[
+        int | None, option("--days", "N", "Make so many days of commuters with sparse fixes.", _COMMUTERS)
+    ] = None,
+    vehicles: Annotated[
+        int | None, option("--vehicles", "N", "How many commuters. By default 300.", _COMMUTERS)
+    ] = None,
+    step: Annotated[
+        float | None, option("--step", "SECONDS", "The time between fixes. By default 10.", _COMMUTERS)
+    ] = None,
     gnss_error: Annotated[
         float, option("--gnss-error", "METRES", "The RMS of the position error. 0 turns it off.")
     ] = 1.5,
@@ -36,7 +50,7 @@ def simulate(
     force: Annotated[bool, option("--force", "", "Replace TRACE if it exists.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Simulate traffic with SUMO and write a trace, with GNSS error and drivers whose speed wanders."""
+    """Write a made-up trace with GNSS error: dense traffic from SUMO, or weeks of commuters."""
     from mixlane.simulation.simulate import simulate as simulate_trace
 
     with progress_bar() as progress:
@@ -44,6 +58,9 @@ def simulate(
             scenario,
             out=out,
             duration=duration,
+            days=days,
+            vehicles=vehicles,
+            step=step,
             gnss_error=gnss_error,
             seed=seed,
             force=force,
@@ -52,11 +69,13 @@ def simulate(
     if as_json:
         print_json(dict(summary))
         return
+    span = f"{summary['duration_s']:g} s" if days is None else f"{days} day{'s' * (days > 1)}"
+    generated = "a generated town" if days is None else "commuters in a generated town"
     say(f"Wrote {out}")
     print_rows(
         [
-            ("Scenario", summary["scenario"] or "a generated town"),
-            ("Messages", f"{summary['messages']:,} in {summary['duration_s']:g} s"),
+            ("Scenario", summary["scenario"] or generated),
+            ("Messages", f"{summary['messages']:,} in {span}"),
             ("Vehicles", f"{summary['vehicles']:,}, at most {summary['most_vehicles_at_once']:,} at once"),
             ("GNSS error", f"{gnss_error:g} m RMS" if gnss_error else "none"),
             ("Seed", summary["seed"]),

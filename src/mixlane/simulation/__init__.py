@@ -1,1 +1,1 @@
-"""Traces from the SUMO traffic simulator: a scenario of the user's, or a generated town."""
+"""Made-up traces: a scenario or a generated town under the simulator SUMO, or weeks of commuters."""

@@ -1,4 +1,4 @@
-"""`simulate`: from a SUMO scenario, or the generated town, to a trace."""
+"""`simulate`: from a SUMO scenario, the generated town or its commuters to a trace."""
 
 import os
 import secrets
@@ -10,7 +10,7 @@ import numpy as np
 from mixlane.errors import InputError, argument, number, whole_number
 from mixlane.files import check_spares_inputs, scratch_folder
 from mixlane.progress import Progress, silent
-from mixlane.simulation import programs, town, trace_file
+from mixlane.simulation import commuters, programs, town, trace_file
 from mixlane.simulation.recorder import Counts, Recorder
 from mixlane.simulation.scenario import STEP_S, prepare
 
@@ -18,6 +18,8 @@ _LARGEST_SEED = 2**31 - 1
 """SUMO's seed is a signed 32-bit number."""
 _LONGEST_S = 7 * 86400.0
 _LARGEST_GNSS_ERROR_M = 100.0
+_DURATION_S, _COMMUTERS, _COMMUTER_STEP_S = 900.0, 300, 10.0
+_MOST_DAYS, _MOST_COMMUTERS, _LONGEST_STEP_S = 366, 1000, 300.0
 
 
 class SimulationSummary(TypedDict):
@@ -42,16 +44,19 @@ def simulate(
     scenario: str | os.PathLike[str] | None = None,
     *,
     out: str | os.PathLike[str],
-    duration: float = 900.0,
+    duration: float | None = None,
+    days: int | None = None,
+    vehicles: int | None = None,
+    step: float | None = None,
     gnss_error: float = 1.5,
     seed: int | None = None,
     force: bool = False,
     progress: Progress = silent,
 ) -> SimulationSummary:
-    """Simulate traffic with SUMO, and write a trace with ten messages a second from each vehicle.
+    """Simulate traffic, and write it as a trace with a slowly varying GNSS error.
 
-    Each driver's desired speed wanders, and positions and velocities carry a slowly varying GNSS error.
-    It needs `sumo` on the PATH, or the extra ``mixlane[sumo]``.
+    By default SUMO drives, and each vehicle sends ten messages a second. That needs `sumo` on the PATH, or
+    the extra ``mixlane[sumo]``. With ``days``, the trace holds commuters' sparse fixes, and needs no SUMO.
 
     Parameters
     ----------
@@ -59,12 +64,20 @@ def simulate(
         A SUMO configuration (.sumocfg). By default, a generated town at a busy hour.
     out
         The trace, a .parquet or .csv file with the columns ``time,vehicle,x,y,vx,vy,length,width``.
+        With ``days``, they are ``timestamp,vehicle,lat,lon``.
     duration
-        The most seconds to record, counted from the first message. A scenario may end sooner.
+        The most seconds to record, counted from the first message. A scenario may end sooner. By default 900.
+    days
+        Simulate so many days of commuters, in place of a ``scenario`` and its ``duration``.
+    vehicles
+        With ``days``, the number of commuters. By default 300.
+    step
+        With ``days``, the seconds between a vehicle's fixes. By default 10.
     gnss_error
         The root mean square of the horizontal position error, in metres. 0 turns the error off.
     seed
-        One seed gives one trace with one version of SUMO. By default a seed is drawn, and reported.
+        One seed gives one trace with the same versions of SUMO and NumPy.
+        By default a seed is drawn, and reported.
     force
         Replace ``out`` if it exists.
     progress
@@ -81,11 +94,23 @@ def simulate(
     >>> summary = mixlane.simulate(out="town.parquet", duration=60, seed=1)  # doctest: +SKIP
     >>> traffic = mixlane.read(summary["trace"])  # doctest: +SKIP
     """
-    duration = number(argument("duration"), duration, STEP_S, _LONGEST_S)
     gnss_error = number(argument("gnss_error"), gnss_error, 0.0, _LARGEST_GNSS_ERROR_M)
     if seed is None:
         seed = secrets.randbelow(_LARGEST_SEED + 1)
     seed = whole_number(argument("seed"), seed, 0, _LARGEST_SEED)
+    if days is not None:
+        if scenario is not None or duration is not None:
+            other = argument("duration") if scenario is None else f"the scenario {os.fspath(scenario)}"
+            raise InputError(
+                f"{argument('days')} makes commuters without SUMO. Give it or {other}, not both."
+            )
+        vehicles = _COMMUTERS if vehicles is None else vehicles
+        step = _COMMUTER_STEP_S if step is None else step
+        return _simulate_commuters(out, days, vehicles, step, gnss_error, seed, force, progress)
+    if vehicles is not None or step is not None:
+        given = argument("step" if vehicles is None else "vehicles")
+        raise InputError(f"{given} is only for commuters. Add {argument('days', 28)}, or leave it out.")
+    duration = number(argument("duration"), _DURATION_S if duration is None else duration, STEP_S, _LONGEST_S)
     subject = town.SUBJECT if scenario is None else os.fspath(scenario)
     if scenario is not None and not Path(scenario).is_file():
         raise InputError(f"{subject} is not a file. Give a SUMO configuration, a .sumocfg file.")
@@ -129,6 +154,49 @@ def simulate(
         jumps=counts.jumps,
         persons_left_out=counts.persons,
         notes=notes,
+    )
+
+
+def _simulate_commuters(
+    out: str | os.PathLike[str],
+    days: int,
+    vehicles: int,
+    step: float,
+    gnss_error: float,
+    seed: int,
+    force: bool,
+    progress: Progress,
+) -> SimulationSummary:
+    days = whole_number(argument("days"), days, 1, _MOST_DAYS)
+    vehicles = whole_number(argument("vehicles"), vehicles, 1, _MOST_COMMUTERS)
+    step = number(argument("step"), step, 1.0, _LONGEST_STEP_S)
+    trace_file.check_place(Path(out), force)
+    messages = most_at_once = 0
+    seen: set[str] = set()
+    with trace_file.whole_trace(Path(out), force) as write:
+        for day, fixes in enumerate(commuters.daily_fixes(days, vehicles, step, gnss_error, seed), start=1):
+            write(fixes)
+            messages += len(fixes)
+            seen.update(fixes["vehicle"].unique())
+            in_each_step = (fixes["timestamp"].dt.epoch("ms") // (1000 * step)).unique_counts()
+            most_at_once = max([most_at_once, *in_each_step])
+            progress("Simulating", day, days)
+        if not messages:
+            raise InputError(f"No commuter sent a fix. Raise {argument('days')} or {argument('vehicles')}.")
+    return SimulationSummary(
+        trace=os.fspath(out),
+        scenario=None,
+        seed=seed,
+        gnss_error_m=gnss_error,
+        duration_s=float(days * commuters.DAY_S),
+        messages=messages,
+        vehicles=len(seen),
+        most_vehicles_at_once=most_at_once,
+        teleports=0,
+        parking_stops=0,
+        jumps=0,
+        persons_left_out=0,
+        notes=[],
     )
 
 

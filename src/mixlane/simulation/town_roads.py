@@ -130,7 +130,7 @@ def lay_out(rng: np.random.Generator) -> Roads:
     )
 
 
-def _has_signals(cell: Cell) -> bool:
+def has_signals(cell: Cell) -> bool:
     """Whether a junction has signals: where through roads cross, and at every other side road of avenues."""
     if not _inside(cell):
         return False
@@ -140,7 +140,7 @@ def _has_signals(cell: Cell) -> bool:
 
 def write_network(roads: Roads, folder: Path, subject: str) -> Path:
     nodes = (
-        {"id": _name(cell), "x": x, "y": y, "type": "traffic_light" if _has_signals(cell) else "priority"}
+        {"id": _name(cell), "x": x, "y": y, "type": "traffic_light" if has_signals(cell) else "priority"}
         for cell, (x, y) in roads.places.items()
     )
     edges = (
