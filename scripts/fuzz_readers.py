@@ -30,12 +30,12 @@ with atheris.instrument_imports(include=["mixlane"]):
 from reading_tools import FUZZ_SEEDS, read_soundly
 
 from mixlane.errors import InputError
-from mixlane.io.options import Options
-from mixlane.io.parsing.source import open_input
-from mixlane.io.readers.recognition import open_tables, with_known_layout
-from mixlane.io.readers.table import ReadingLog
+from mixlane.io.parsing.input_file import InputFile
+from mixlane.io.readers.recognition import read_tables, with_known_layout
+from mixlane.io.schema.options import Options
+from mixlane.io.schema.table import ReadingLog
 
-DEFAULTS = Options({}, {}, None, None, None, None, None, None)
+DEFAULTS = Options()
 
 
 def parse(path: Path) -> None:
@@ -43,9 +43,9 @@ def parse(path: Path) -> None:
     with (
         contextlib.suppress(InputError),
         np.errstate(all="ignore"),
-        open_input(path) as stream,
-        open_tables(stream, str(path), DEFAULTS, log) as tables,
+        contextlib.ExitStack() as cleanup,
     ):
+        tables = read_tables(InputFile(str(path), DEFAULTS, log, cleanup))
         table = with_known_layout(tables[0], DEFAULTS, log)
         for batch in table.batches(range(len(table.header.labels))):
             assert len({len(column) for column in batch}) <= 1

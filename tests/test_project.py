@@ -1,6 +1,7 @@
 """The layout and the manual, checked against the code."""
 
 import ast
+import graphlib
 import re
 import typing
 from pathlib import Path
@@ -15,16 +16,50 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_packages_import_only_from_those_above_them_in_the_architecture():
+def module_name(path):
+    return ".".join(path.relative_to(ROOT / "src").with_suffix("").parts).removesuffix(".__init__")
+
+
+SOURCES = {module_name(path): path for path in ROOT.glob("src/mixlane/**/*.py")}
+
+
+def imports(module):
+    """The project's modules that it imports anywhere, also within functions or only for types."""
+    named = set()
+    for node in ast.walk(ast.parse(SOURCES[module].read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            inner = {f"{node.module}.{name.name}" for name in node.names}
+            named |= inner if inner <= SOURCES.keys() else {node.module, *inner}
+        elif isinstance(node, ast.Import):
+            named |= {name.name for name in node.names}
+    return named & SOURCES.keys() - {"mixlane"}
+
+
+def test_modules_import_only_from_those_above_them_in_the_architecture():
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
-    layers = [name for row in rows for name in re.findall(r"`(\w+)/?`", row)]
-    for rank, layer in enumerate(layers):
-        sources = [*ROOT.glob(f"src/mixlane/{layer}/**/*.py"), *ROOT.glob(f"src/mixlane/{layer}.py")]
-        imported = set(
-            re.findall(r"from mixlane\.(\w+)", "".join(path.read_text("utf-8") for path in sources))
+    layers = [
+        f"mixlane.{name}".replace("/", ".") for row in rows for name in re.findall(r"`([\w/]+?)/?`", row)
+    ]
+    assert set(layers) <= SOURCES.keys()
+
+    def rank(module):
+        return layers.index(max((layer for layer in layers if f"{module}.".startswith(f"{layer}.")), key=len))
+
+    for module in SOURCES.keys() - {"mixlane", "mixlane.__main__", "mixlane.hmm"}:
+        assert [other for other in imports(module) if rank(other) > rank(module)] == [], module
+
+
+@pytest.mark.parametrize("depth", [3, None], ids=["subpackages", "modules"])
+def test_no_imports_run_in_a_circle(depth):
+    def part(module):
+        return ".".join(module.split(".")[:depth])
+
+    graph = {}
+    for module in SOURCES:
+        graph.setdefault(part(module), set()).update(
+            {part(other) for other in imports(module)} - {part(module)}
         )
-        assert sources
-        assert imported <= set(layers[: rank + 1]), layer
+    assert "mixlane.io.reading" in graphlib.TopologicalSorter(graph).static_order()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,7 +9,7 @@ from cam_tools import BROADCAST, GEONET, MAC, cam, ethernet, packet, path_histor
 from mixlane.etsi import geonet
 from mixlane.etsi.bits import Cursor
 from mixlane.etsi.cam import UNAVAILABLE, decode_cams
-from mixlane.etsi.link_layers import Links
+from mixlane.etsi.link_layers import LinkLayers
 from mixlane.etsi.security import signer
 
 ETHERNET, RAW_IP, WIFI, RADIOTAP = 1, 101, 105, 127
@@ -41,7 +41,7 @@ def parse(link, frames):
     """For each frame, all that the parsers report of it, or None if they reject it."""
     cursor = Cursor.over(frames)
     starts = cursor.at >> 3
-    links = Links(cursor)
+    links = LinkLayers(cursor)
     links.open_frames(np.full(len(frames), link))
     fields = geonet.open_packets(cursor, ~links.bare) | decode_cams(cursor, exact=links.bare)
     envelope, trailer = fields.pop("envelope"), fields.pop("trailer")

@@ -199,7 +199,7 @@ def vehicle(
 
 def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], None]) -> "Feed":
     """Open the vehicle's states, and warm up: after checking a file, but before opening a stream."""
-    from mixlane.io.options import checked_origin
+    from mixlane.io.schema.options import checked_origin
     from mixlane.live.feeds import Lines, RecordedTrip
     from mixlane.traffic.geo import Georeference
 

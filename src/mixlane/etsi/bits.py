@@ -146,7 +146,7 @@ def plain(width: int, default: int = 0) -> Field:
     return Field(0, (1 << width) - 1, default)
 
 
-class Layout:
+class BitLayout:
     """Named fields, one straight after the other."""
 
     def __init__(self, **fields: Field) -> None:

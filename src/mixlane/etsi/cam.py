@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mixlane._numeric.compiled import Bools, Bytes, Ints
-from mixlane.etsi.bits import Cursor, Field, Layout, Skip, plain
+from mixlane.etsi.bits import BitLayout, Cursor, Field, Skip, plain
 
 CAM_ID = 2
 PASSENGER_CAR = 5
@@ -21,8 +21,8 @@ def _measure(low: int, unavailable: int) -> Field:
     return Field(low, unavailable, unavailable)
 
 
-_HEADER = Layout(version=plain(8, 2), message_id=plain(8, CAM_ID), station=plain(32))
-_BASIC = Layout(
+_HEADER = BitLayout(version=plain(8, 2), message_id=plain(8, CAM_ID), station=plain(32))
+_BASIC = BitLayout(
     delta_time=plain(16),
     extended=plain(1),
     has_low_frequency=plain(1),
@@ -37,7 +37,7 @@ _BASIC = Layout(
     altitude=_measure(-100_000, 800_001),
     altitude_confidence=_measure(0, 15),
 )
-_MOTION = Layout(
+_MOTION = BitLayout(
     container=plain(2),
     options=plain(7),
     heading=_measure(0, 3601),
@@ -51,14 +51,14 @@ _MOTION = Layout(
     acceleration=_measure(-160, 161),
     acceleration_confidence=_measure(0, 102),
 )
-_TURNING = Layout(
+_TURNING = BitLayout(
     curvature=_measure(-1023, 1023),
     curvature_confidence=_measure(0, 7),
     curvature_mode=plain(3, 2),
     yaw_rate=_measure(-32766, 32767),
     yaw_rate_confidence=_measure(0, 8),
 )
-_MANDATORY = Layout(**_HEADER.fields, **_BASIC.fields, **_MOTION.fields, **_TURNING.fields)
+_MANDATORY = BitLayout(**_HEADER.fields, **_BASIC.fields, **_MOTION.fields, **_TURNING.fields)
 
 CAM_BYTES = _MANDATORY.size
 UNAVAILABLE = {

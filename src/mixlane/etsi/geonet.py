@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mixlane._numeric.compiled import Bools, Bytes, Ints
-from mixlane.etsi.bits import Cursor, Layout, Skip, plain
+from mixlane.etsi.bits import BitLayout, Cursor, Skip, plain
 from mixlane.etsi.cam import CAM_BYTES, PASSENGER_CAR, UNAVAILABLE, encode_cams
 from mixlane.etsi.its_time import CYCLE_MS
 from mixlane.etsi.security import open_envelope
@@ -16,7 +16,7 @@ _COMMON_HEADER, _SECURED = 1, 2
 _BTP_A, _BTP_B = 1, 2
 _SINGLE_HOP = 0x50
 
-_HEADERS = Layout(
+_HEADERS = BitLayout(
     version=plain(4, 1),
     after_basic=plain(4, _COMMON_HEADER),
     reserved=plain(8),

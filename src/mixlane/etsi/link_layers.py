@@ -18,7 +18,7 @@ _RADIOTAP_BAD_CHECKSUM, _RADIOTAP_PADDED = 0x40, 0x20
 _WIFI_PROTECTED = 0x40
 
 
-class Links:
+class LinkLayers:
     """Moves a cursor to each frame's GeoNetworking packet or bare CAM, and notes who sent it."""
 
     def __init__(self, cursor: Cursor) -> None:
@@ -54,7 +54,7 @@ class Links:
         cursor.reject((self.ethertype != geonet.ETHERTYPE) & ~self.bare, Skip.OTHER_TRAFFIC)
 
     def open_datagrams(self, where: Bools) -> None:
-        """A datagram may hold a packet, an Ethernet frame (also behind GRE) or a CAM (also behind BTP)."""
+        """Move to what each datagram holds: a packet, Ethernet (also behind GRE) or a CAM (also BTP)."""
         cursor = self._cursor
         cursor.skip(32, where & (cursor.octets(0, 4) == BRIDGED_ETHERNET))
         framed = where & (cursor.octets(12, 2) == geonet.ETHERTYPE) & (cursor.octets(0, 6) == (1 << 48) - 1)

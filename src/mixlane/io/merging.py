@@ -13,8 +13,8 @@ from mixlane._numeric.compiled import Floats, Ints
 from mixlane.errors import InputError, argument
 from mixlane.io.infer.column_roles import ColumnRoles, as_fixes
 from mixlane.io.infer.placement import FAR_AWAY, Crs, local_frame, middle, to_frame
-from mixlane.io.readers.table import ReadingLog
-from mixlane.io.recording import Recording
+from mixlane.io.infer.recording import RawRecording
+from mixlane.io.schema.table import ReadingLog
 from mixlane.traffic.assembly import Fixes
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.real_fixes import KEPT_ROW
@@ -30,7 +30,7 @@ class Input:
     path: str | None
     part: str
     """The sheet, if the file has several."""
-    recording: Recording
+    recording: RawRecording
     column_roles: ColumnRoles
     sample: Rows
     """Converted, but not yet projected. Of one among several inputs, only a few rows are kept."""

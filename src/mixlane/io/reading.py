@@ -13,16 +13,17 @@ import polars as pl
 from mixlane.errors import InputError, argument
 from mixlane.io.infer.column_roles import UNIX_TIME
 from mixlane.io.infer.placement import Crs
+from mixlane.io.infer.recording import record
 from mixlane.io.infer.unit_inference import UnitInference
 from mixlane.io.merging import Input, merge, place_of
-from mixlane.io.options import Options, checked_columns, checked_units
+from mixlane.io.parsing.input_file import InputFile
 from mixlane.io.parsing.numbers import typed
-from mixlane.io.parsing.source import open_input, share_read
+from mixlane.io.parsing.source import share_read
 from mixlane.io.readers.frames import is_frame, read_frame
-from mixlane.io.readers.recognition import open_tables, with_known_layout
+from mixlane.io.readers.recognition import read_tables, with_known_layout
 from mixlane.io.readers.sumo import read_network_location
-from mixlane.io.readers.table import ReadingLog, Table
-from mixlane.io.recording import record
+from mixlane.io.schema.options import Options, checked_columns, checked_units
+from mixlane.io.schema.table import ReadingLog, Table
 from mixlane.io.summary import describe
 from mixlane.progress import Progress, silent
 from mixlane.traffic.assembly import Cleaning, Fixes, assemble, table_of_fixes
@@ -42,7 +43,7 @@ _PathLike = str | os.PathLike[str]
 
 @contextlib.contextmanager
 def _naming(place: str) -> Iterator[None]:
-    """Readers say what is wrong, and this says where."""
+    """Put ``place`` in front of the message of each InputError that is raised inside."""
     try:
         yield
     except InputError as error:
@@ -99,14 +100,11 @@ class _Reader:
                 yield self._understand(read_frame(source), None, log, lambda: report(0))
             return
         path = os.fspath(source)
-        with (
-            _naming(path),
-            open_input(path) as stream,
-            open_tables(stream, path, self._options, log) as tables,
-        ):
-            for table in tables:
+        with _naming(path), contextlib.ExitStack() as cleanup:
+            file = InputFile(path, self._options, log, cleanup)
+            for table in read_tables(file):
                 with _naming(f"sheet {table.part!r}") if table.part else contextlib.nullcontext():
-                    yield self._understand(table, path, log, lambda: report(share_read(stream)))
+                    yield self._understand(table, path, log, lambda: report(share_read(file.stream)))
                 log = ReadingLog()
 
     def _understand(

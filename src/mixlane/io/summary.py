@@ -10,21 +10,24 @@ import numpy as np
 
 from mixlane.io.infer.column_contents import what_ids_name
 from mixlane.io.infer.column_roles import UNIX_TIME
-from mixlane.io.infer.columns import OTHER_ROLES, QUANTITY_OF, ROLES
 from mixlane.io.infer.placement import middle
 from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE
 from mixlane.io.merging import Input, names_its_vehicles
-from mixlane.io.options import Options
+from mixlane.io.schema.columns import OTHER_ROLES, QUANTITY_OF, ROLES
+from mixlane.io.schema.options import Options
 from mixlane.traffic.assembly import Fixes
+from mixlane.traffic.neighbours import has_neighbour
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import MICROSECONDS, count
 from mixlane.traffic.scan_clock import usual_step
 from mixlane.traffic.table import TOP_SPEED, Trace, state_frame
-from mixlane.traffic.twins import TWINS_M, twin_share
 
 _FAR_FROM_ORIGIN_M = 100_000.0
 _FIRST_ROWS = 5
 _MANY_TWINS = 0.001
+TWINS_M = 0.5
+"""Two cars cannot be this close. A copied file, or two sensors that see one car, can."""
+_SAMPLE_ROWS = 50_000
 
 
 def _either(values: Iterable[str]) -> str:
@@ -55,13 +58,10 @@ def _units(item: Input) -> dict[str, str]:
 def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> list[str]:
     notes = [note for item in inputs for note in (*item.log.notes, *item.column_roles.notes)]
     for number, item in enumerate(inputs, 1):
-        # OpenACC's rows are split by car before they are counted.
-        if item.log.first_unusable and item.recording.dialect.name != "OpenACC":
+        if item.log.first_unusable and not item.recording.dialect.wide:
             where = f"input {number}" if inputs[1:] else "the input"
             notes.append(f"The first unusable row in {where} is {item.log.first_unusable}.")
-    if any(
-        item.recording.dialect.name == "table" and not names_its_vehicles(item, inputs) for item in inputs
-    ):
+    if any(item.recording.dialect.generic and not names_its_vehicles(item, inputs) for item in inputs):
         notes.append("A table without a vehicle column was read as one vehicle.")
     if len(inputs) > 1 and any(
         item.recording.dialect.ids_per_file and item.recording.has_ids for item in inputs
@@ -106,7 +106,7 @@ def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> li
 
 
 def _doubts(inputs: Sequence[Input], options: Options, trace: Trace) -> Iterator[str]:
-    """Input that can be read, and probably is not what the user meant."""
+    """Yield notes on input that can be read, but is probably not what the user meant."""
     metric = [
         item for item in inputs if options.origin and not item.column_roles.degrees and count(item.sample)
     ]
@@ -118,7 +118,10 @@ def _doubts(inputs: Sequence[Input], options: Options, trace: Trace) -> Iterator
         )
     if "level" in trace.extra_columns:
         yield "Some vehicles pass above others. Those on different levels are not mixed."
-    if (share := twin_share(trace)) >= _MANY_TWINS:
+    sample = trace.sample(_SAMPLE_ROWS) if len(trace) > _SAMPLE_ROWS else trace
+    scans = sample.scans(0, len(sample.time))
+    share = has_neighbour(scans.state, scans.starts, TWINS_M, np.zeros(len(scans), np.bool_)).mean()
+    if share >= _MANY_TWINS:
         yield (
             f"About {share:.1%} of messages lie within {TWINS_M:g} m of another vehicle's. If that is one "
             "vehicle under two ids, it seems to cover itself and the bits are overstated: keep one id."

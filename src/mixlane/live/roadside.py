@@ -17,7 +17,7 @@ import numpy as np
 from mixlane.errors import InputError
 from mixlane.etsi import geonet
 from mixlane.etsi.bits import Cursor
-from mixlane.etsi.link_layers import BRIDGED_ETHERNET, RAW_IP, UDP, Links
+from mixlane.etsi.link_layers import BRIDGED_ETHERNET, RAW_IP, UDP, LinkLayers
 from mixlane.io.readers import pcap
 from mixlane.io.readers.capture import open_cams
 from mixlane.live.network import Address, Notify, announce, bound_socket
@@ -54,7 +54,7 @@ def _ip_packet(source: Address, target: Address, payload: bytes) -> bytes:
 def _records(datagrams: list[_Datagram], here: Address, skipped: Counter[str]) -> list[bytes]:
     """The pcap records of those datagrams that hold a vehicle's CAM."""
     cursor = Cursor.over([datagram.data for datagram in datagrams])
-    links = Links(cursor)
+    links = LinkLayers(cursor)
     links.open_datagrams(cursor.good)
     open_cams(cursor, links)
     cursor.count_rejected(skipped)

@@ -61,7 +61,7 @@ class Cleaning:
     """Whether a longer step is bridged too, if its sender always takes about as long."""
     mend_stuck_speeds: bool
     smooth_accelerations: bool
-    """For senders that report values as unavailable. Their positions are too coarse to derive twice."""
+    """Whether to derive accelerations over more fixes, for senders whose positions are coarse."""
 
     @property
     def longest_step(self) -> float:
@@ -86,7 +86,7 @@ class Fixes:
 
     @property
     def mostly_smooth(self) -> bool:
-        """Where leaps are the rule, no single fix can be called corrupt."""
+        """Whether leaps are rare enough that a single one shows a corrupt fix."""
         beyond = overshoot(self.sample)
         return bool((beyond > 0).sum() <= max(2, 0.25 * (beyond <= 0).sum()))
 

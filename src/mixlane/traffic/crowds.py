@@ -58,7 +58,7 @@ def _crowd(places: Floats, radius: float, most: int) -> str | None:
 
 @kernel
 def _suspect_scans(starts: Ints, positions: Floats, radius: float, most: int) -> Ints:
-    """A crowd's circle touches at most four cells of a grid, so one of them holds a quarter of the crowd."""
+    """Return the scans in which a cell of a grid holds a quarter of a crowd, as one of four cells must."""
     suspect, counts = np.zeros(len(starts) - 1, np.bool_), np.zeros(_BUCKETS, np.int32)
     for scan in range(len(suspect)):
         if starts[scan + 1] - starts[scan] > most:

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
+from mixlane.traffic.table import NO_PSEUDONYM as NO_PSEUDONYM
 from mixlane.traffic.table import STATE_COLUMNS, Scans, scan_starts
 
-NO_PSEUDONYM = -1
 STANDARD_COLUMNS = ("time", *STATE_COLUMNS, "lat", "lon")
 """The public columns that mixlane itself fills. Any other is a *further* column."""
 _CODE_BITS = 52

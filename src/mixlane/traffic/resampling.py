@@ -10,7 +10,7 @@ from mixlane.traffic.row_counts import BETWEEN_SCANS, RowCounts
 from mixlane.traffic.rows import BLOCK_ROWS, MICROSECONDS, Rows, take, with_context
 from mixlane.traffic.scan_clock import ScanClock
 from mixlane.traffic.table import STATE_COLUMNS
-from mixlane.traffic.tracks import Links, before
+from mixlane.traffic.tracks import Steps, before
 
 
 def _moved_to_scan(rows: Rows, lone: Bools, clock: ScanClock, max_gap: float) -> Bools:
@@ -35,18 +35,18 @@ def resampled(
     moves to the nearest scan at its own velocity.
     """
     for rows, core in with_context(blocks, 2):
-        time, links = rows["time"], Links.of(rows, max_gap)
+        time, steps = rows["time"], Steps.of(rows, max_gap)
         first = clock.first_from(time)
         on_scan = clock.time(first) == time
         until_next = np.diff(first, append=first[-1])
-        scans = np.where(links.bridged, until_next, on_scan).astype(np.int64)
-        carried = _moved_to_scan(rows, ~links.bridged & ~before(links.bridged), clock, max_gap)
+        scans = np.where(steps.bridged, until_next, on_scan).astype(np.int64)
+        carried = _moved_to_scan(rows, ~steps.bridged & ~before(steps.bridged), clock, max_gap)
 
         used = (scans > 0) | before(scans > on_scan) | carried
         row_counts.left_out[BETWEEN_SCANS] += int((~used[core]).sum())
         row_counts.interpolated += int((scans - on_scan + carried)[core].sum())
-        row_counts.jumps += int(links.jump[core].sum())
-        row_counts.gaps += int((links.drivable & ~links.bridged & (until_next > on_scan))[core].sum())
+        row_counts.jumps += int(steps.jump[core].sum())
+        row_counts.gaps += int((steps.drivable & ~steps.bridged & (until_next > on_scan))[core].sum())
         ends = np.cumsum(scans[core])
         limit -= int(ends[-1])
         if limit < 0:

@@ -13,6 +13,7 @@ DUPLICATE = "duplicate of another row"
 CONFLICT = "conflicting rows for one vehicle and time"
 SPIKE = "corrupt fix, far from the fixes before and after it"
 BETWEEN_SCANS = "between scans"
+SUMO_PERSON = "person or container, not a vehicle"
 
 
 def nothing_left(left_out: Counter[str]) -> InputError:

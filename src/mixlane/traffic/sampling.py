@@ -39,7 +39,7 @@ def sample_tracks(
 
 
 def _earliest(rows: Rows) -> Rows:
-    """A stray time can stretch the windows over everything, so the sample has a limit of its own."""
+    """Cut the sample to its earliest rows, in case a stray time stretched the windows over everything."""
     if count(rows) <= 4 * SAMPLE_ROWS:
         return rows
     return take(sort(rows, "time", "vehicle", "x", "y"), slice(4 * SAMPLE_ROWS))

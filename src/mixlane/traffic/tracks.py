@@ -41,7 +41,7 @@ def overshoot(rows: Rows, apart: int = 1) -> Floats:
 
 
 @dataclass(frozen=True)
-class Links:
+class Steps:
     """Per row, how it connects to the next one."""
 
     jump: Bools
@@ -51,7 +51,7 @@ class Links:
     """Drivable, and close enough in time to interpolate."""
 
     @classmethod
-    def of(cls, rows: Rows, max_gap: float) -> "Links":
+    def of(cls, rows: Rows, max_gap: float) -> "Steps":
         beyond = overshoot(rows)
         short = np.diff(rows["time"], append=np.inf) <= max_gap
         if USUAL_STEP in rows:
@@ -87,19 +87,19 @@ def without_spikes(blocks: Iterable[Rows], row_counts: RowCounts) -> Iterator[Ro
 
 
 def run_ends(linked: Bools) -> tuple[Ints, Ints]:
-    """Per row, the first and the last row of its chain of links."""
+    """Per row, the first and the last row of its chain of linked rows."""
     row = np.arange(len(linked))
     first = np.maximum.accumulate(np.where(before(linked), 0, row))
     return first, np.minimum.accumulate(np.where(linked, len(row), row)[::-1])[::-1]
 
 
-def _slope(values: Vectors, time: Floats, links: Links, stencil: int) -> Vectors:
+def _slope(values: Vectors, time: Floats, steps: Steps, stencil: int) -> Vectors:
     """Change per second, from the fixes on either side. A lone fix looks across its gaps."""
     row = np.arange(len(time))
-    first, last = run_ends(links.bridged)
+    first, last = run_ends(steps.bridged)
     lone = first == last
-    low = np.where(lone, row - before(links.drivable), np.maximum(row - stencil, first))
-    high = np.where(lone, row + links.drivable, np.minimum(row + stencil, last))
+    low = np.where(lone, row - before(steps.drivable), np.maximum(row - stencil, first))
+    high = np.where(lone, row + steps.drivable, np.minimum(row + stencil, last))
     back, ahead = (time - time[low]) / MICROSECONDS, (time[high] - time) / MICROSECONDS
     # The nearer side weighs more, which is exact for constant acceleration.
     share = np.where(back * ahead > 0, ahead / np.maximum(back + ahead, 1e-9), back > 0)
@@ -107,10 +107,10 @@ def _slope(values: Vectors, time: Floats, links: Links, stencil: int) -> Vectors
     return (values - values[low]) * (share / back) + (values[high] - values) * ((1 - share) / ahead)
 
 
-def _direction(motion: Vectors, heading: Floats | None, links: Links) -> Vectors:
+def _direction(motion: Vectors, heading: Floats | None, steps: Steps) -> Vectors:
     """Unit vectors along the heading or else the motion, a standing vehicle's from just before or after."""
     row = np.arange(len(motion))
-    first, last = run_ends(links.bridged)
+    first, last = run_ends(steps.bridged)
     size = np.abs(motion)
     moving = size > 0
     past = np.maximum.accumulate(np.where(moving, row, -1))
@@ -136,27 +136,27 @@ def completed(
     """
     stencil = int(np.clip(round(SHORTEST_STEP / step), 1, _WIDEST_STENCIL))
     for given, core in with_context(blocks, 2 * (_WIDEST_STENCIL + _DIRECTION_REACH) + 1):
-        rows, links = dict(given), Links.of(given, max_gap)
+        rows, steps = dict(given), Steps.of(given, max_gap)
         unknown = np.full(count(rows), np.nan)
         speed, along = rows.pop("speed", unknown), rows.pop("acceleration", unknown)
         heading = rows.pop("heading", None)
         if (blank := np.isnan(rows["vx"] + rows["vy"])).any():
-            motion = _slope(vectors(rows), rows["time"], links, stencil)
+            motion = _slope(vectors(rows), rows["time"], steps, stencil)
             if not np.isnan(speed).all():
-                motion = np.where(np.isnan(speed), motion, np.abs(speed) * _direction(motion, heading, links))
+                motion = np.where(np.isnan(speed), motion, np.abs(speed) * _direction(motion, heading, steps))
             _fill(rows, "v", blank, motion)
-            lone = ~links.drivable & ~before(links.drivable)
+            lone = ~steps.drivable & ~before(steps.drivable)
             row_counts.without_motion += int((blank & lone & np.isnan(speed))[core].sum())
             row_counts.without_direction += int((blank & (motion == 0) & (np.abs(speed) >= 1))[core].sum())
             row_counts.velocities_derived += int((blank & np.isnan(speed))[core].sum())
         if "ax" in rows and (blank := np.isnan(rows["ax"] + rows["ay"])).any():
             velocity = vectors(rows, "v")
-            change = _slope(velocity, rows["time"], links, 3 * stencil if smooth else stencil)
+            change = _slope(velocity, rows["time"], steps, 3 * stencil if smooth else stencil)
             _fill(
                 rows,
                 "a",
                 blank,
-                np.where(np.isnan(along), change, along * _direction(velocity, heading, links)),
+                np.where(np.isnan(along), change, along * _direction(velocity, heading, steps)),
             )
             row_counts.accelerations_derived += int((blank & np.isnan(along))[core].sum())
         yield take(rows, core)

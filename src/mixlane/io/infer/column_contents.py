@@ -9,13 +9,12 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from mixlane.io.infer.columns import Column
-from mixlane.io.infer.dialects import GENERAL
 from mixlane.io.infer.road_users import names_road_users
 from mixlane.io.parsing.degrees import DegreeStyle
 from mixlane.io.parsing.ids import text_or_blank
 from mixlane.io.parsing.numbers import NumberStyle
-from mixlane.io.readers.table import ReadingLog, Table
+from mixlane.io.schema.columns import InputColumn
+from mixlane.io.schema.table import ReadingLog, Table
 
 _OWNER = (
     "vehicle|veh|car|truck|bus|cab|taxi|sender|transmitter|tx|source|src|obu|node|user|driver|device|unit|"
@@ -45,7 +44,7 @@ class _Grouping(enum.Enum):
 
 
 class _Preview:
-    def __init__(self, table: Table, roles: dict[str, Column]) -> None:
+    def __init__(self, table: Table, roles: dict[str, InputColumn]) -> None:
         self._table, self._roles = table, roles
 
     @functools.cached_property
@@ -99,7 +98,7 @@ class _Preview:
         return len(numbers) > 2 and bool((numbers.sort().diff().drop_nulls() == 1).all())
 
 
-def _find_time(table: Table, preview: _Preview) -> Column | None:
+def _find_time(table: Table, preview: _Preview) -> InputColumn | None:
     """The only column of dates with clock times, whatever its name."""
     stamped = [
         index
@@ -110,7 +109,7 @@ def _find_time(table: Table, preview: _Preview) -> Column | None:
     return table.header.column("time", stamped[0]) if len(stamped) == 1 else None
 
 
-def _find_sides(table: Table, preview: _Preview) -> dict[str, Column]:
+def _find_sides(table: Table, preview: _Preview) -> dict[str, InputColumn]:
     """Columns of N or S and of E or W. One alone counts only if its name says that it is a hemisphere."""
     found = {}
     for axis, sides in _SIDES.items():
@@ -131,7 +130,7 @@ def _find_sides(table: Table, preview: _Preview) -> dict[str, Column]:
     }
 
 
-def _find_class(table: Table, preview: _Preview) -> Column | None:
+def _find_class(table: Table, preview: _Preview) -> InputColumn | None:
     """The column that names classes of road user, which may stand beside one that only numbers them."""
     named = [column.index for column in table.header.usual("class")]
     for index in sorted(preview.unused(), key=lambda index: index not in named):
@@ -143,7 +142,9 @@ def _find_class(table: Table, preview: _Preview) -> Column | None:
     return None
 
 
-def _find_vehicle(table: Table, preview: _Preview, named: Column | None, log: ReadingLog) -> Column | None:
+def _find_vehicle(
+    table: Table, preview: _Preview, named: InputColumn | None, log: ReadingLog
+) -> InputColumn | None:
     """The first likely column under which the rows form tracks. ``named`` is the best by its name alone."""
     header = table.header
     spare = [replace(header.column("vehicle", index), tentative=True) for index in preview.unused()]
@@ -197,17 +198,17 @@ def _find_vehicle(table: Table, preview: _Preview, named: Column | None, log: Re
     return named or next(iter(likely), None)
 
 
-def what_ids_name(column: Column) -> str:
+def what_ids_name(column: InputColumn) -> str:
     """Say whether a column's name shows ids of ``vehicles`` or of ``trips``, or leaves that ``unknown``."""
     return "trips" if _TRIP.search(column.name) else "vehicles" if _VEHICLE.search(column.name) else "unknown"
 
 
-def choose_columns(table: Table, chosen: Mapping[str, str], log: ReadingLog) -> dict[str, Column]:
+def choose_columns(table: Table, chosen: Mapping[str, str], log: ReadingLog) -> dict[str, InputColumn]:
     """The column of each role that has one: the user's choice, or else by name, or else by content."""
     header = table.header
     roles = header.roles(chosen)
     preview = _Preview(table, roles)
-    general = header.dialect.name == GENERAL.name
+    general = header.dialect.generic
     if general and "time" not in {*roles, *chosen} and (time := _find_time(table, preview)):
         roles["time"] = time
     header.check(roles, chosen)

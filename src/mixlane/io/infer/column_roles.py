@@ -6,10 +6,10 @@ import numpy as np
 
 from mixlane._numeric.compiled import Floats
 from mixlane.io.infer.clocks import from_packed, its_to_unix
-from mixlane.io.infer.columns import QUANTITY_OF
 from mixlane.io.infer.placement import from_true_north, to_degrees
 from mixlane.io.infer.unavailable import UnavailableCodes
-from mixlane.io.infer.units import Unit
+from mixlane.io.schema.columns import QUANTITY_OF
+from mixlane.io.schema.units import Unit
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.real_fixes import CARRIED_COLUMNS
 from mixlane.traffic.row_counts import RowCounts
@@ -31,13 +31,10 @@ def _outside(values: Floats, low: float, high: float) -> bool:
     return bool(len(values)) and not (low <= values.min() and values.max() <= high)
 
 
-def math_angle(heading: Floats, convention: str) -> Floats:
-    """Radians in either convention as radians anticlockwise from the x axis."""
-    return np.pi / 2 - heading if convention == "compass" else heading
-
-
 @dataclass
 class ColumnRoles:
+    """What one input's columns mean. It converts their numbers to SI units."""
+
     roles: set[str]
     """The stored columns that are used."""
     units: dict[str, Unit]
@@ -97,7 +94,7 @@ class ColumnRoles:
                 rows[role] = np.where(np.abs(rows[role]) <= _FASTEST, rows[role], np.nan)
         if "heading" in rows:
             known = np.where(np.abs(rows["heading"]) <= 4 * np.pi, rows["heading"], np.nan)
-            rows["heading"] = math_angle(known, self.heading) + self.heading_drift
+            rows["heading"] = (np.pi / 2 - known if self.heading == "compass" else known) + self.heading_drift
         if self.y_down:
             mirrored = ["y", "vy", "ay", *(["heading"] if self.heading == "math" else [])]
             rows |= {role: 0.0 - rows[role] for role in mirrored if role in rows}

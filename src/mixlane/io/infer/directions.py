@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mixlane.io.infer.column_roles import ColumnRoles
-from mixlane.io.infer.columns import MATH_HEADING_NAMES
 from mixlane.io.infer.motion import Motion
 from mixlane.io.infer.placement import Crs, grid_turn
 from mixlane.io.infer.plausibility import Plausibility
-from mixlane.io.infer.units import Unit, unit
-from mixlane.io.options import HEADINGS, Options
-from mixlane.io.recording import Recording
+from mixlane.io.infer.recording import RawRecording
+from mixlane.io.schema.columns import MATH_HEADING_NAMES
+from mixlane.io.schema.options import HEADINGS, Options
+from mixlane.io.schema.units import Unit, unit
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import Rows
 
@@ -34,7 +34,7 @@ class DirectionInference:
     """Completes ``column_roles``, whose units of time, position and speed are already settled."""
 
     def __init__(
-        self, recording: Recording, sample: Rows, options: Options, column_roles: ColumnRoles
+        self, recording: RawRecording, sample: Rows, options: Options, column_roles: ColumnRoles
     ) -> None:
         self._recording, self._sample, self._options, self._roles = recording, sample, options, column_roles
 
@@ -76,7 +76,7 @@ class DirectionInference:
         return fit
 
     def _find_ambiguous_codes(self) -> None:
-        """Such a heading is a code if it contradicts the motion while all the others agree with it."""
+        """Mark a heading of 0, 360 or -1 as a code if it contradicts the motion and all others agree."""
         with_them = None
         for code in _AMBIGUOUS_HEADINGS:
             heading = self._sample["heading"]
@@ -110,7 +110,7 @@ class DirectionInference:
             )
         elif math.isnan(fit) and not (self._options.heading or dialect.heading):
             roles.notes.append(f"Headings were read as {reading}. If they are not, give --heading.")
-        elif not math.isnan(fit) and dialect.name == "SUMO" and roles.degrees and not roles.source_crs:
+        elif not math.isnan(fit) and dialect.on_network and roles.degrees and not roles.source_crs:
             # SUMO measures angles on its network's grid, even when it writes longitude and latitude.
             motion = self._motion()
             roles.heading_drift = round(motion.drift(np.exp(1j * motion.start["heading"])), 4)
@@ -133,12 +133,12 @@ class DirectionInference:
                 )
 
     def _settle_north(self, crs: Crs | None) -> None:
-        """On a map's grid, directions may be measured from the grid's north or from true north."""
+        """Find out whether directions on a map's grid count from the grid's north or from true north."""
         roles = self._roles
         on_a_grid = crs is not None and not crs.geographic and "lat" not in self._recording.columns
         if (
             not (on_a_grid or (roles.zero_is_corrupt and not roles.degrees))
-            or self._recording.dialect.name == "SUMO"
+            or self._recording.dialect.on_network
         ):
             return
         on_grid = replace(roles, source_crs=None)

@@ -11,7 +11,7 @@ from mixlane.errors import InputError, argument
 from mixlane.io.infer.column_roles import ColumnRoles
 from mixlane.io.infer.motion import FEWEST_STEPS, Motion
 from mixlane.io.infer.placement import Crs
-from mixlane.io.options import Options
+from mixlane.io.schema.options import Options
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import MICROSECONDS, Rows
 from mixlane.traffic.senders import DRIVING, fixes_to_prove_stuck
@@ -51,7 +51,7 @@ class Plausibility:
             )
 
     def check_speeds(self, rows: Rows) -> None:
-        """``rows`` are a converted sample."""
+        """Refuse a converted sample whose speeds contradict its positions, or are not a vehicle's."""
         motion = Motion.clearest(rows, degrees=self._roles.degrees)
         if not motion.is_clear:
             return
@@ -74,7 +74,7 @@ class Plausibility:
             )
 
     def _check_zero_speeds(self, rows: Rows) -> None:
-        """Longer tracks have such speeds mended one by one."""
+        """Refuse speeds that are all 0 on moving tracks which are too short to have them mended."""
         stated = [rows[role] for role in ("speed", "vx", "vy") if role in rows]
         if not stated or any((speeds != 0).any() for speeds in stated):
             return
@@ -108,7 +108,7 @@ class Plausibility:
             )
 
     def check_steps_as_seconds(self, rows: Rows, label: str) -> None:
-        """For a column of whole numbers that may count either steps or seconds."""
+        """Refuse to take a column of whole numbers as seconds if the traffic would then only crawl."""
         motion = Motion.clearest(rows, degrees=self._roles.degrees)
         if motion.is_clear and motion.speed_ratio() is None and motion.high_speed < _JOGGING:
             self._refuse(
@@ -117,7 +117,7 @@ class Plausibility:
             )
 
     def check_one_vehicle(self, rows: Rows) -> None:
-        """For a table without ids."""
+        """Refuse a table without ids whose rows leap back and forth."""
         motion = Motion.of(rows, degrees=self._roles.degrees)
         if len(motion.velocity) >= FEWEST_STEPS and motion.erratic and motion.median_speed > TOP_SPEED:
             self._refuse(
@@ -125,10 +125,10 @@ class Plausibility:
                 f"Name the column with {argument('columns', {'vehicle': 'NAME'})}",
             )
 
-    def check_place(self, crs: Crs, from_zero: float, lat: float, lon: float, *, sumo: bool) -> None:
-        """The traffic lies at ``lat`` and ``lon`` in ``crs``, and ``from_zero`` from its x = y = 0."""
+    def check_place(self, crs: Crs, from_zero: float, lat: float, lon: float, *, on_network: bool) -> None:
+        """Refuse a ``crs`` that is not meant for ``lat`` and ``lon``, or for a place ``from_zero`` away."""
         near_zero = crs.starts_far_away and not self._options.network
-        if near_zero and sumo and from_zero < _LARGEST_NETWORK:
+        if near_zero and on_network and from_zero < _LARGEST_NETWORK:
             self._refuse(
                 "SUMO shifts x and y by the network offset (netOffset), which this file does not hold",
                 f"Give the network file with {argument('network', 'city.net.xml')}",
@@ -163,7 +163,7 @@ class Plausibility:
             )
 
     def check_swapped_degrees(self, rows: Rows) -> None:
-        """A degree of longitude is shorter than one of latitude, so the speeds show which is which."""
+        """Refuse latitudes and longitudes that fit the speeds only when they are swapped."""
         if not self._roles.degrees or self._roles.source_crs or not (np.abs(rows["x"]) <= 90).all():
             return
         motion = Motion.clearest(rows, degrees=True)

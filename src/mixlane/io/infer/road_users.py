@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Bools, Floats
-from mixlane.io.infer.columns import Column
 from mixlane.io.parsing.ids import Ids
-from mixlane.io.readers.table import ReadingLog
+from mixlane.io.schema.columns import InputColumn
+from mixlane.io.schema.table import ReadingLog
+from mixlane.traffic.row_counts import SUMO_PERSON
 from mixlane.traffic.rows import Rows, Stored, count, take
 from mixlane.traffic.spool import Spool
 
 NOT_A_MOTOR_VEHICLE = "pedestrian, cyclist or other object, not a motor vehicle"
-SUMO_PERSON = "person or container, not a vehicle"
 
 _PEOPLE = (
     "pedestrian ped pedtype person people human walker walk walking foot jogger runner child adult skater "
@@ -71,7 +71,7 @@ def names_road_users(cells: pl.Series) -> bool:
 class _Classes:
     """Follows one table's column of classes through its batches."""
 
-    def __init__(self, column: Column | None) -> None:
+    def __init__(self, column: InputColumn | None) -> None:
         self._station_types = column is not None and column.name.endswith("stationtype")
         self._ids = Ids()
         self._labels: list[str] = []
@@ -142,7 +142,7 @@ class _SumoPersons:
 class MotorVehicles:
     """Leaves out the rows of other road users."""
 
-    def __init__(self, columns: dict[str, Column], log: ReadingLog) -> None:
+    def __init__(self, columns: dict[str, InputColumn], log: ReadingLog) -> None:
         self._log = log
         self._classes = _Classes(columns.get("class"))
         self._persons: _SumoPersons | None = None
@@ -152,7 +152,7 @@ class MotorVehicles:
             )
 
     def of_batch(self, rows: Rows, batch: dict[str, pl.Series]) -> Rows:
-        """SUMO's rows without a lane stay for now, with their class under ``laneless``."""
+        """Drop other road users. SUMO's rows without a lane stay for now, marked under ``laneless``."""
         if "class" not in batch and not self._persons:
             return rows
         codes = self._classes.codes(batch["class"]) if "class" in batch else np.full(count(rows), -1.0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats
-from mixlane.io.infer.units import Unit
+from mixlane.io.schema.units import Unit
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import Rows
 from mixlane.traffic.table import TOP_SPEED

@@ -7,16 +7,16 @@ import numpy as np
 from mixlane.errors import InputError, argument
 from mixlane.io.infer.clocks import packed_unit
 from mixlane.io.infer.column_roles import LATEST_TIME, UNIX_TIME, ColumnRoles
-from mixlane.io.infer.columns import POINT_X, STEP_COUNT_NAMES
 from mixlane.io.infer.directions import DirectionInference
 from mixlane.io.infer.heights import heights_are_reliable
 from mixlane.io.infer.motion import Motion, looks_like_degrees
 from mixlane.io.infer.placement import Crs, middle
 from mixlane.io.infer.plausibility import Plausibility
+from mixlane.io.infer.recording import RawRecording
 from mixlane.io.infer.unavailable import UnavailableCodes
-from mixlane.io.infer.units import Unit, find_unit, unit
-from mixlane.io.options import Options
-from mixlane.io.recording import Recording
+from mixlane.io.schema.columns import POINT_X, STEP_COUNT_NAMES
+from mixlane.io.schema.options import Options
+from mixlane.io.schema.units import Unit, find_unit, unit
 from mixlane.traffic.real_fixes import KEPT_ROW
 from mixlane.traffic.row_counts import RowCounts, nothing_left
 from mixlane.traffic.rows import Rows, count, repeats
@@ -51,7 +51,7 @@ class UnitInference:
 
     def __init__(
         self,
-        recording: Recording,
+        recording: RawRecording,
         options: Options,
         crs: Crs | None,
         offset: tuple[float, float],
@@ -79,7 +79,7 @@ class UnitInference:
         self._settle_position(crs)
         self._settle_frame_rate()
         rows = self.converted()
-        if not recording.has_ids and "vehicle" not in options.columns and recording.dialect.name == "table":
+        if not recording.has_ids and "vehicle" not in options.columns and recording.dialect.generic:
             plausibility.check_one_vehicle(rows)
         plausibility.check_swapped_degrees(rows)
         self._check_speeds()
@@ -119,7 +119,7 @@ class UnitInference:
             )
 
     def _settle_epoch(self) -> None:
-        """Times since 1970 show their unit by their size, and a spreadsheet's days by their tiny steps."""
+        """Settle the unit and origin of times. Unix times show by their size, and Excel's by tiny steps."""
         column_roles, time = self.column_roles, self._sample["time"]
         usual = float(np.quantile(np.abs(time), 0.5, method="higher"))
         column = self._columns["time"]
@@ -154,10 +154,8 @@ class UnitInference:
 
     def _settle_position(self, crs: Crs | None) -> None:
         column_roles, stated = self.column_roles, self._recording.units.get("position")
-        sumo_degrees = (
-            self._recording.dialect.name == "SUMO" and not stated and looks_like_degrees(self.converted())
-        )
-        in_degrees = (stated and stated.is_degrees) or sumo_degrees
+        either = self._recording.dialect.may_hold_degrees
+        in_degrees = stated.is_degrees if stated else either and looks_like_degrees(self.converted())
         if crs and "lat" not in self._columns and not (in_degrees and not crs.geographic):
             self._use_crs(crs)
         elif not stated:
@@ -194,16 +192,16 @@ class UnitInference:
         column_roles.zero_is_corrupt = min(map(abs, middle(self._sample))) > 50_000  # as on a national grid
 
     def _holds_degrees(self, verdict: bool | None) -> bool:
-        """SUMO and WKT write degrees and metres alike, so for them the evidence settles it."""
+        """Whether to take x and y as degrees unasked, in a format that writes degrees and metres alike."""
         if self._columns["x"].name == POINT_X:
             x, y = self._sample["x"], self._sample["y"]
             in_range = np.abs(x).max() <= 180 and np.abs(y).max() <= 90
             standing_close = in_range and max(np.ptp(x), np.ptp(y)) < 0.5 and not self._motion().median_speed
             return verdict is not False or bool(standing_close and (x % 1).any())
-        return bool(verdict) and self._recording.dialect.name == "SUMO"
+        return bool(verdict) and self._recording.dialect.may_hold_degrees
 
     def _use_crs(self, crs: Crs) -> None:
-        """x and y are in the units of the coordinate system, unless the user says otherwise."""
+        """Place x and y in ``crs``. They are in its units unless the user gave others."""
         own_unit = Unit("deg" if crs.geographic else "those of the CRS")
         self.column_roles.units["position"] = self._options.units.get("position", own_unit)
         x, y = (
@@ -211,8 +209,8 @@ class UnitInference:
         )
         self.column_roles.offset = offset = self._offset
         lat, lon = (float(value[0]) for value in crs.geo.to_lat_lon(x + offset[0], y + offset[1]))
-        sumo = self._recording.dialect.name == "SUMO"
-        self._plausibility.check_place(crs, max(abs(x[0]), abs(y[0])), lat, lon, sumo=sumo)
+        on_network = self._recording.dialect.on_network
+        self._plausibility.check_place(crs, max(abs(x[0]), abs(y[0])), lat, lon, on_network=on_network)
         if crs.geographic or self._leave_grid or not (abs(lat) <= 90 and crs.is_true_at(lat, lon)):
             self.column_roles.source_crs = crs.geo
 
@@ -294,15 +292,11 @@ class UnitInference:
             return None
         return dict([min(misses, key=misses.__getitem__)])
 
-    def _from_satellites(self) -> bool:
-        return self.column_roles.units["position"].is_degrees and self._recording.dialect.name != "SUMO"
-
     def _settle_height(self) -> None:
         if "z" not in self._columns:
             return
         self.column_roles.roles.add("level")
-        reliable = heights_are_reliable(
-            self.converted(), self._columns["z"].name, degrees=self._from_satellites()
-        )
+        measured = self.column_roles.units["position"].is_degrees and not self._recording.dialect.on_network
+        reliable = heights_are_reliable(self.converted(), self._columns["z"].name, degrees=measured)
         if not (reliable or "z" in self._options.columns):
             self.column_roles.roles.remove("level")

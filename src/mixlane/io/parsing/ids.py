@@ -34,7 +34,7 @@ class Ids:
         self._count = 0
 
     def codes(self, ids: pl.Series) -> Floats:
-        """NaN where there is no id. Ids repeat, so each is looked up once where that can be arranged."""
+        """Return each id's number, or NaN for a blank. Each distinct id is looked up only once."""
         if ids.dtype == pl.String:
             ids = ids.cast(pl.Categorical(pl.Categories.random()))
         keys = ids.to_physical()

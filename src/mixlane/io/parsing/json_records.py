@@ -8,7 +8,7 @@ from typing import Any
 
 from mixlane.errors import InputError
 from mixlane.io.parsing.text import MAX_LINE, lines_of
-from mixlane.io.readers.table import ReadingLog
+from mixlane.io.schema.table import ReadingLog
 
 Record = dict[str, Any]
 """Its numbers are kept as text, like the cells of any other table."""
@@ -64,7 +64,7 @@ def _in_sequence(text: Iterator[str], log: ReadingLog) -> Iterator[Record]:
 
 
 def json_records(text: Iterator[str], log: ReadingLog) -> Iterator[Record]:
-    """A damaged record on a line of its own is counted. Elsewhere nothing shows where the next one starts."""
+    """Yield the text's records. A damaged one is counted if it has a line to itself, or else refused."""
     start = ""
     for block in text:
         start += block

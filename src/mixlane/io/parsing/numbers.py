@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Floats
-from mixlane.io.infer.units import find_unit
+from mixlane.io.schema.units import find_unit
 
 _SURELY_DECIMAL = {
     ",": r"\d{4},\d|,\d{1,2}(\D|$)|,\d{4}|\.\d{3},\d|^\D*0?,\d",

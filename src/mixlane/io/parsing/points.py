@@ -14,7 +14,7 @@ _WKT = (
     rf"(?i)^\s*(?:SRID=[0-9]+;\s*)?POINT\s*(?<kind>ZM|Z|M)?\s*\(\s*(?<x>{_NUMBER})\s+(?<y>{_NUMBER})"
     rf"(?:\s+(?<z>{_NUMBER}))?(?:\s+{_NUMBER})?\s*\)\s*$"
 )
-_HEX_POINT = r"^(?:01010000[0-9A-F]0|01E9030000|00[0-9A-F]0000001)[0-9A-F]{32,}$"
+_HEX_POINT = r"(?i)^(?:01010000[0-9A-F]0|01E9030000|00[0-9A-F]0000001)[0-9A-F]{32,}$"
 _OTHER_SHAPES = r"(?i)^\s*(?:SRID=[0-9]+;\s*)?(LINESTRING|POLYGON|MULTI[A-Z]+|GEOMETRYCOLLECTION)\b"
 _HAS_Z, _HAS_SRID = 0x8000_0000, 0x2000_0000
 """Flags in the type word of PostGIS's extended WKB."""
@@ -22,7 +22,7 @@ _LONGEST_POINT = 41
 
 
 def _from_wkb(cells: pl.Series) -> list[pl.Series]:
-    """A point is a byte for the byte order, a word for the type, perhaps an SRID, and its coordinates."""
+    """Decode WKB points: a byte for the byte order, a word for the type, perhaps an SRID, and x, y, z."""
     padded = b"".join(
         (cell or b"")[:_LONGEST_POINT].ljust(_LONGEST_POINT, b"\xff") for cell in cells.to_list()
     )
@@ -45,10 +45,6 @@ def _from_wkb(cells: pl.Series) -> list[pl.Series]:
     ]
 
 
-def _is_hex(cells: pl.Series) -> bool:
-    return bool(cells.str.contains("(?i)" + _HEX_POINT).any())
-
-
 def coordinates(cells: pl.Series) -> list[pl.Series]:
     """x, y and z of each cell, with null where it is no point or has no z."""
     blank = pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
@@ -61,7 +57,7 @@ def coordinates(cells: pl.Series) -> list[pl.Series]:
         return _from_wkb(cells)
     if cells.dtype != pl.String:
         return [blank] * 3
-    if _is_hex(cells):
+    if cells.str.contains(_HEX_POINT).any():
         return _from_wkb(cells.str.decode("hex", strict=False))
     parts = cells.str.extract_groups(_WKT).struct.unnest()
     z = pl.when(pl.col("kind").str.to_uppercase().ne_missing("M")).then("z")

@@ -3,7 +3,9 @@
 import gzip
 import io
 import os
+import shutil
 import stat
+import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from mixlane.errors import InputError
+from mixlane.files import writing_temporary_files
 
 MAX_EXPANSION = 200
 """How many times its packed size a file may unpack to. Trajectories reach about 20."""
@@ -88,8 +91,15 @@ def open_input(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         yield io.BufferedReader(_Gunzip(file, name), 1 << 16) if head.startswith(b"\x1f\x8b") else file
 
 
-def is_packed(stream: BinaryIO) -> bool:
-    return isinstance(getattr(stream, "raw", None), _Gunzip)
+@contextmanager
+def seekable_bytes(stream: BinaryIO) -> Iterator[BinaryIO]:
+    """Yield the stream itself, or a temporary copy if it is gzipped and so slow to jump around in."""
+    if not isinstance(getattr(stream, "raw", None), _Gunzip):
+        yield stream
+        return
+    with writing_temporary_files(), tempfile.TemporaryFile() as unpacked:
+        shutil.copyfileobj(stream, unpacked)
+        yield unpacked
 
 
 def share_read(stream: BinaryIO) -> float:

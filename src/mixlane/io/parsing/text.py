@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from mixlane.errors import InputError, argument
-from mixlane.io.readers.table import ReadingLog
+from mixlane.io.schema.table import ReadingLog
 
 BLOCK_CHARACTERS = 4 << 20
 MAX_LINE = 1 << 20

@@ -1,1 +1,1 @@
-"""One module per input format."""
+"""One module per input format. Each has ``recognises`` and ``read``, and is listed in ``recognition``."""

@@ -14,14 +14,14 @@ import polars as pl
 
 from mixlane._numeric.compiled import Floats
 from mixlane.etsi.its_time import StuckClocks
-from mixlane.io.infer.columns import Header, plain
-from mixlane.io.infer.dialects import GENERAL, Dialect
-from mixlane.io.options import Options
 from mixlane.io.parsing.ids import Ids
 from mixlane.io.parsing.json_records import Record, text_of
 from mixlane.io.parsing.numbers import NumberStyle, are_tenths_of_microdegrees
 from mixlane.io.parsing.times import StampStyle, seconds_of
-from mixlane.io.readers.table import PREVIEW_ROWS, ReadingLog, Table, record_batches, with_derived_columns
+from mixlane.io.schema.columns import Header, plain
+from mixlane.io.schema.dialects import GENERAL, Dialect
+from mixlane.io.schema.options import Options
+from mixlane.io.schema.table import PREVIEW_ROWS, ReadingLog, Table, record_batches, with_derived_columns
 
 _FIELDS = {
     "vehicle": "id",

@@ -12,12 +12,13 @@ from mixlane.etsi import geonet
 from mixlane.etsi.bits import Cursor, Skip
 from mixlane.etsi.cam import UNAVAILABLE, decode_cams
 from mixlane.etsi.its_time import FixClock
-from mixlane.etsi.link_layers import Links
+from mixlane.etsi.link_layers import LinkLayers
 from mixlane.etsi.security import signer
-from mixlane.io.infer.columns import Header
-from mixlane.io.infer.dialects import Dialect
-from mixlane.io.readers.pcap import read_frames
-from mixlane.io.readers.table import ReadingLog, Table, frame_batches
+from mixlane.io.parsing.input_file import InputFile
+from mixlane.io.readers.pcap import is_capture, read_frames
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.table import Table, frame_batches
 
 _CAPTURE = Dialect("CAM capture", units={"time": "s", "heading": "deg"}, heading="compass")
 _LABELS = (
@@ -58,7 +59,7 @@ def read_cams(
     clock = clock or FixClock()
     for cursor, arrival, link in read_frames(stream, name, skipped):
         ends = cursor.stop >> 3
-        links = Links(cursor)
+        links = LinkLayers(cursor)
         links.open_frames(link)
         fields = open_cams(cursor, links)
         cursor.count_rejected(skipped)
@@ -91,19 +92,23 @@ def read_cams(
         yield pl.DataFrame(columns)
 
 
-def read_capture(stream: BinaryIO, name: str, log: ReadingLog) -> Table:
-    clock = FixClock()
+def recognises(file: InputFile) -> bool:
+    return is_capture(file.head)
+
+
+def read(file: InputFile) -> list[Table]:
+    clock, log = FixClock(), file.log
 
     def frames() -> Iterator[pl.DataFrame]:
-        for frame in read_cams(stream, name, log.skipped, bodies=True, clock=clock):
+        for frame in read_cams(file.stream, file.name, log.skipped, bodies=True, clock=clock):
             yield frame.select(_LABELS)
         if clock.stuck_cams:
             log.note(f"CAMs whose sender's clock is stuck, timed by their arrival: {clock.stuck_cams:,}.")
 
-    return Table("", Header(_LABELS, _CAPTURE), frame_batches(frames()))
+    return [Table("", Header(_LABELS, _CAPTURE), frame_batches(frames()))]
 
 
-def open_cams(cursor: Cursor, links: Links) -> dict[str, Ints]:
+def open_cams(cursor: Cursor, links: LinkLayers) -> dict[str, Ints]:
     """The raw fields of the CAM behind each link header. ``cursor.good`` then says which are real."""
     fields = geonet.open_packets(cursor, ~links.bare) | decode_cams(cursor, exact=links.bare)
     # A datagram that only began like a CAM was something else.

@@ -13,9 +13,10 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from mixlane.errors import InputError
-from mixlane.io.infer.columns import Header
+from mixlane.io.parsing.input_file import InputFile
 from mixlane.io.parsing.text import MAX_LINE, line_blocks
-from mixlane.io.readers.table import (
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.table import (
     FORMATS,
     MAX_COLUMNS,
     MAX_TITLE_ROWS,
@@ -50,7 +51,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _is_original_ngsim(cells: list[str]) -> bool:
-    """The first release has no header: 18 or 24 numbers, the fourth a time in tenths of a second."""
+    """Recognise a row of NGSIM's first release: 18 or 24 numbers, the fourth a time in tenths of a second."""
     numeric = all(re.fullmatch(r"-?[0-9.]+", cell) for cell in cells)
     return len(cells) in (18, 24) and numeric and bool(re.fullmatch(r"1[01][0-9]{6,9}00", cells[3]))
 
@@ -132,7 +133,7 @@ def _whole_records(blocks: Iterator[str]) -> Iterator[str]:
 def _regular(
     text: str, lines: int, separator: str, width: int, indices: Sequence[int]
 ) -> list[pl.Series] | None:
-    """The fast way, for text in which every line is a row of the header's width."""
+    """Parse text quickly, or return None unless every line is a row of the header's width."""
     quoted = '"' in text
     if separator == " " or (quoted and ' "' in text):
         return None
@@ -153,7 +154,7 @@ def _regular(
 def _irregular(
     text: str, line: int, separator: str, width: int, indices: Sequence[int], log: ReadingLog
 ) -> list[pl.Series]:
-    """Row by row. A row may lack its last cells, but one with too many may have shifted, and is left out."""
+    """Parse text row by row. A row with too many cells may have shifted, and is left out."""
     columns: list[list[str]] = [[] for _ in indices]
     cells, lines_in_row = [], 0
     try:
@@ -182,9 +183,14 @@ def _irregular(
     return [pl.Series(column, dtype=pl.String) for column in columns]
 
 
-def read_delimited(text: Iterator[str], chosen: Mapping[str, str], log: ReadingLog) -> Table:
-    """The table in a text, below any title rows."""
-    blocks, start = line_blocks(text), ""
+def recognises(file: InputFile) -> bool:
+    """Take any text. This reader comes last, and says what is wrong with a text that is no table."""
+    return True
+
+
+def read(file: InputFile) -> list[Table]:
+    """Return the table in a text, below any title rows."""
+    blocks, start, chosen, log = line_blocks(file.text()), "", file.options.columns, file.log
     for block in blocks:
         start += block
         if start.count("\n") > MAX_TITLE_ROWS or len(start) > MAX_LINE:
@@ -218,4 +224,4 @@ def read_delimited(text: Iterator[str], chosen: Mapping[str, str], log: ReadingL
         return [pl.Series(column[1:], dtype=pl.String) for column in columns]
 
     container = {"\t": "TSV", " ": "text"}.get(separator, "CSV")
-    return Table(container, Header(labels), batches, functools.cache(preview))
+    return [Table(container, Header(labels), batches, functools.cache(preview))]

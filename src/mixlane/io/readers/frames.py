@@ -9,9 +9,9 @@ from typing import Any
 
 import polars as pl
 
-from mixlane.io.infer.columns import Header, plain
-from mixlane.io.infer.dialects import GENERAL
-from mixlane.io.readers.table import PREVIEW_ROWS, Batches, Table, frame_batches
+from mixlane.io.schema.columns import Header, plain
+from mixlane.io.schema.dialects import GENERAL
+from mixlane.io.schema.table import PREVIEW_ROWS, Batches, Table, frame_batches
 from mixlane.traffic.row_counts import nothing_left
 from mixlane.traffic.rows import BLOCK_ROWS
 
@@ -37,7 +37,7 @@ def _labels(frame: Any) -> list[str]:
 
 
 def _from_moving_pandas(source: Any) -> Table:
-    """Each trajectory is a vehicle, whatever other ids its rows hold."""
+    """Return a table in which each trajectory is a vehicle, whatever other ids its rows hold."""
     import pandas as pd
 
     tracks = getattr(source, "trajectories", [source])

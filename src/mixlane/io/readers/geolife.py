@@ -4,10 +4,11 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from mixlane.io.infer.columns import Header
-from mixlane.io.infer.dialects import Dialect
+from mixlane.io.parsing.input_file import InputFile
 from mixlane.io.parsing.text import lines_of
-from mixlane.io.readers.table import ReadingLog, Table, record_batches
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.table import ReadingLog, Table, record_batches
 
 _GEOLIFE = Dialect("GeoLife")
 _FIELDS = ("lat", "lon", "zero", "feet", "days", "date", "time")
@@ -15,9 +16,9 @@ _FIX = re.compile(r"(?m)^-?[0-9.]+,-?[0-9.]+,[0-9],-?[0-9.]+,[0-9.]+,\d{4}-\d\d-
 _TITLE_LINES = 6
 
 
-def is_geolife(start: str) -> bool:
-    lines = start.splitlines()
-    return start.casefold().startswith("geolife trajectory") or (
+def recognises(file: InputFile) -> bool:
+    lines = file.start.split("\n", _TITLE_LINES)
+    return file.start.casefold().startswith("geolife trajectory") or (
         len(lines) > _TITLE_LINES and lines[1].startswith("WGS 84") and bool(_FIX.match(lines[_TITLE_LINES]))
     )
 
@@ -31,5 +32,5 @@ def _fixes(text: Iterator[str], log: ReadingLog) -> Iterator[dict[str, str]]:
             log.skipped["line without its seven fields"] += 1
 
 
-def read_geolife(text: Iterator[str], log: ReadingLog) -> Table:
-    return Table("", Header(_FIELDS, _GEOLIFE), record_batches(_fixes(text, log), _FIELDS))
+def read(file: InputFile) -> list[Table]:
+    return [Table("", Header(_FIELDS, _GEOLIFE), record_batches(_fixes(file.text(), file.log), _FIELDS))]

@@ -4,22 +4,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from mixlane.errors import InputError, argument
-from mixlane.io.infer.columns import POINT_X, POINT_Y, plain
-from mixlane.io.infer.dialects import GENERAL
 from mixlane.io.parsing.points import coordinates, declared_crs, other_shape
-from mixlane.io.readers.table import Table, with_derived_columns
+from mixlane.io.schema.columns import POINT_X, POINT_Y, plain
+from mixlane.io.schema.table import Table, with_derived_columns
 
 _LABELS = ("point x", "point y", "point z")
 
 
 def _is_needed(table: Table, chosen: Mapping[str, str]) -> bool:
-    """Plain columns come first, unless they are x and y beside a geometry that knows its place."""
+    """Whether to use the points. Plain columns come first, except x and y beside points with a CRS."""
     header = table.header
     if "geometry" in chosen:
         return bool(chosen["geometry"])
     if named := [chosen[role] for role in ("x", "y", "lat", "lon") if chosen.get(role)]:
         return any(plain(name) in (POINT_X, POINT_Y) for name in named)
-    if header.dialect.name != GENERAL.name or (header.usual("lat") and header.usual("lon")):
+    if not header.dialect.generic or (header.usual("lat") and header.usual("lon")):
         return False
     return table.crs is not None or not (header.usual("x") and header.usual("y"))
 
@@ -29,11 +28,7 @@ def with_points(table: Table, chosen: Mapping[str, str]) -> Table:
     if not _is_needed(table, chosen):
         return replace(table, crs=None)
     cells, wanted = table.preview(), chosen.get("geometry") or table.geometry
-    column = table.header.named("geometry", wanted) if wanted else None
-    if wanted and not column:
-        raise InputError(
-            f"no column is called {wanted!r}. Give {argument('columns')} one of: {table.header}."
-        )
+    column = table.header.require("geometry", wanted, argument("columns")) if wanted else None
     indices = [column.index] if column and cells else range(len(cells))
     found = [index for index in indices if coordinates(cells[index])[0].count()]
     if not found:

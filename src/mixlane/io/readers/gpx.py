@@ -3,10 +3,10 @@
 import unicodedata
 from collections.abc import Iterator
 
-from mixlane.io.infer.columns import Header
-from mixlane.io.infer.dialects import Dialect
 from mixlane.io.parsing.xml import XmlStream, local_name
-from mixlane.io.readers.table import ReadingLog, Table, record_batches
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.table import ReadingLog, Table, record_batches
 
 _GPX = Dialect("GPX", heading="compass", ids_per_file=True, tentative_ids=True)
 _LABELS = ("time", "lat", "lon", "speed", "course")
@@ -69,6 +69,6 @@ class _TrackPoints:
 
 
 def read_gpx(document: XmlStream, log: ReadingLog) -> Table:
-    """Each track is a vehicle, and its segments belong together."""
+    """Return a table in which each track is a vehicle, with all its segments."""
     labels = (*_LABELS, _TRACK)
     return Table("", Header(labels, _GPX), record_batches(iter(_TrackPoints(document, log)), labels))

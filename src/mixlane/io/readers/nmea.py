@@ -11,15 +11,18 @@ from typing import BinaryIO, NamedTuple
 
 import polars as pl
 
-from mixlane.io.infer.columns import Header
-from mixlane.io.infer.dialects import Dialect
+from mixlane.io.parsing.input_file import InputFile
 from mixlane.io.parsing.text import line_blocks
-from mixlane.io.readers.table import ReadingLog, Table, frame_batches
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.table import ReadingLog, Table, frame_batches
 
 _NMEA = Dialect("NMEA", units={"time": "s", "speed": "kn"}, heading="compass")
 _SENTENCE = re.compile(r"\$([A-OQ-Z][A-Z](?:RMC|GGA),[^$*\n]{0,1000})(\*[^\s,$]?[^\s,$]?)?")
 _DAY = 86400
 _BATCH_ROWS = 1 << 15
+_SEARCHED_BYTES = 4 << 20
+"""How far into another log to look for sentences."""
 
 
 class _Fix(NamedTuple):
@@ -33,16 +36,16 @@ class _Fix(NamedTuple):
     """Unix seconds at the start of the day, which only RMC gives."""
 
 
-def is_nmea(start: str) -> bool:
-    return bool(re.search(r"(?m)^[^,\n]{0,40},?\$[A-Z]{2}(RMC|GGA|GSV|GSA|VTG|GLL|TXT),", start))
+def recognises(file: InputFile) -> bool:
+    return bool(re.search(r"(?m)^[^,\n]{0,40},?\$[A-Z]{2}(RMC|GGA|GSV|GSA|VTG|GLL|TXT),", file.start))
 
 
-def holds_sentences(data: bytes) -> bool:
+def _holds_sentences(data: bytes) -> bool:
     """Whether whole sentences with a position stand anywhere in some other log."""
     return bool(re.search(rb"\$[A-Z]{2}(RMC|GGA),[0-9.]*,[ -)+-~]{8,120}\*[0-9A-Fa-f]{2}", data))
 
 
-def text_between_binary(stream: BinaryIO) -> Iterator[str]:
+def _text_between_binary(stream: BinaryIO) -> Iterator[str]:
     """The stream with a line end for each byte that is not printable ASCII, and before each sentence."""
     while data := stream.read(1 << 20):
         yield re.sub(rb"[^ -~]+", b"\n", data).replace(b"$", b"\n$").decode("ascii")
@@ -113,10 +116,27 @@ def _dated(fixes: Iterator[_Fix]) -> Iterator[tuple[float | None, ...]]:
         yield latest, fix.lat, fix.lon, fix.speed, fix.course
 
 
-def read_nmea(text: Iterator[str], log: ReadingLog) -> Table:
+def _table(text: Iterator[str], log: ReadingLog) -> Table:
     labels, rows = _Fix._fields[:5], _dated(_sentences(text, log))
     frames = (
         pl.DataFrame(batch, dict.fromkeys(labels, pl.Float64), orient="row")
         for batch in iter(lambda: list(itertools.islice(rows, _BATCH_ROWS)), [])
     )
     return Table("", Header(labels, _NMEA), frame_batches(frames))
+
+
+def read(file: InputFile) -> list[Table]:
+    return [_table(file.text(), file.log)]
+
+
+def read_within_other_log(file: InputFile) -> list[Table]:
+    """Return the table of the sentences that stand in some other log, or no table if there are none."""
+    position = file.stream.tell()
+    file.stream.seek(0)
+    data = file.stream.read(_SEARCHED_BYTES)
+    is_wide = file.encoding.startswith(("utf-16", "utf-32")) and not _holds_sentences(data)
+    found = _holds_sentences(
+        data.decode(file.encoding, "replace").encode(errors="replace") if is_wide else data
+    )
+    file.stream.seek(0 if found else position)
+    return [_table(file.text() if is_wide else _text_between_binary(file.stream), file.log)] if found else []

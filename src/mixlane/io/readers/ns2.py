@@ -16,10 +16,11 @@ import polars as pl
 
 from mixlane._numeric.compiled import Floats
 from mixlane.errors import InputError, argument
-from mixlane.io.infer.columns import Header
-from mixlane.io.infer.dialects import Dialect
+from mixlane.io.parsing.input_file import InputFile
 from mixlane.io.parsing.text import lines_of
-from mixlane.io.readers.table import ReadingLog, Table, frame_batches
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.table import ReadingLog, Table, frame_batches
 from mixlane.traffic.assembly import FREE_MESSAGES, MAX_GROWTH
 from mixlane.traffic.rows import BLOCK_ROWS
 from mixlane.traffic.scan_clock import TOP_RATE
@@ -38,8 +39,8 @@ _BEFORE_START = -math.inf
 _MOMENT = 1e-6
 
 
-def is_ns2(start: str) -> bool:
-    return bool(re.search(r"\$node_?\(\S+\)\s+(set\s+[XYZ]_|setdest)\s", start))
+def recognises(file: InputFile) -> bool:
+    return bool(re.search(r"\$node_?\(\S+\)\s+(set\s+[XYZ]_|setdest)\s", file.start))
 
 
 def _order(match: re.Match[str]) -> tuple[float, float, float, float]:
@@ -127,7 +128,7 @@ def _states(node: str, moves: Floats, time: Floats) -> pl.DataFrame:
 
 
 def _frames(nodes: dict[str, Floats], rate: float) -> Iterator[pl.DataFrame]:
-    """A node exists from its first timed order to its last arrival. One with none stands throughout."""
+    """Yield each node's states from its first timed order to its last arrival, or else throughout."""
     spans = {
         node: (timed[0, 0], timed[-1, 0] + timed[-1, 1])
         for node, moves in nodes.items()
@@ -153,7 +154,9 @@ def _frames(nodes: dict[str, Floats], rate: float) -> Iterator[pl.DataFrame]:
             yield _states(node, nodes[node], np.arange(at, min(at + BLOCK_ROWS, stop)) / rate)
 
 
-def read_ns2(text: Iterator[str], rate: float | None, log: ReadingLog) -> Table:
-    """The nodes' states at ``rate``, or else at the rate of their orders."""
-    nodes = {node: moves for node, orders in _orders(text, log).items() if len(moves := _moves(orders, log))}
-    return Table("", Header(_LABELS, _NS2), frame_batches(_frames(nodes, rate or _own_rate(nodes))))
+def read(file: InputFile) -> list[Table]:
+    """Return the nodes' states at the user's rate, or else at the rate of their orders."""
+    orders = _orders(file.text(), file.log)
+    nodes = {node: moves for node in orders if len(moves := _moves(orders[node], file.log))}
+    frames = _frames(nodes, file.options.rate or _own_rate(nodes))
+    return [Table("", Header(_LABELS, _NS2), frame_batches(frames))]

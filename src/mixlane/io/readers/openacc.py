@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from mixlane.io.infer.columns import Header, name_and_unit
-from mixlane.io.infer.dialects import Dialect
-from mixlane.io.readers.table import Batches, Table
+from mixlane.io.schema.columns import Header, name_and_unit
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.table import Batches, Table
 
-_OPENACC = Dialect("OpenACC", names={"x": "e", "y": "n"}, ids_per_file=True)
+_OPENACC = Dialect("OpenACC", names={"x": "e", "y": "n"}, ids_per_file=True, wide=True)
 _PER_CAR = ("Lat", "Lon", "E", "N", "Speed")
 
 

@@ -5,14 +5,15 @@ import functools
 import json
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO
+from typing import Any
 
 import polars as pl
 
 from mixlane.errors import InputError
-from mixlane.io.infer.columns import Header
-from mixlane.io.parsing.source import expands_too_far
-from mixlane.io.readers.table import PREVIEW_ROWS, Batches, Table
+from mixlane.io.parsing.input_file import InputFile
+from mixlane.io.parsing.source import expands_too_far, seekable_bytes
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.table import PREVIEW_ROWS, Batches, Table
 from mixlane.traffic.rows import BLOCK_ROWS, ahead
 
 _BUFFER_BYTES = 1 << 20
@@ -37,7 +38,7 @@ def _series(column: Any) -> pl.Series:
 
 
 def _series_or_blank(column: Any) -> pl.Series:
-    """A column of a type that Polars lacks is no obstacle while it has no role."""
+    """Convert a column, or return blanks if Polars lacks its type."""
     try:
         return _series(column)
     except (TypeError, ValueError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
@@ -68,9 +69,14 @@ def _geo_metadata(metadata: dict[bytes, bytes]) -> tuple[str, Any]:
         return "", None
 
 
-def read_parquet(stream: BinaryIO) -> Table:
+def recognises(source: InputFile) -> bool:
+    return source.head.startswith(b"PAR1")
+
+
+def read(source: InputFile) -> list[Table]:
     from pyarrow import parquet
 
+    stream = source.cleanup.enter_context(seekable_bytes(source.stream))
     with _parquet_errors():
         # Read through a small buffer, since one row group may be larger than memory.
         file = parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
@@ -110,4 +116,4 @@ def read_parquet(stream: BinaryIO) -> Table:
         return []
 
     geometry, crs = _geo_metadata(file.schema_arrow.metadata or {})
-    return Table("Parquet", header, batches, functools.cache(preview), crs, geometry)
+    return [Table("Parquet", header, batches, functools.cache(preview), crs, geometry)]

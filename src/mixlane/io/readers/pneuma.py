@@ -1,14 +1,15 @@
 """pNEUMA's drone data: one line per vehicle, in which the columns from ``lat`` on repeat for each fix."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import polars as pl
 
-from mixlane.io.infer.columns import Header
-from mixlane.io.infer.dialects import Dialect
+from mixlane.io.parsing.input_file import InputFile
 from mixlane.io.parsing.text import lines_of
-from mixlane.io.readers.table import RECORDS_PER_BATCH, Batches, ReadingLog, Table
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.table import RECORDS_PER_BATCH, Batches, Table
 
 LONGEST_TRACK = 16 << 20
 """Characters in a line. That is about three hours of one vehicle."""
@@ -16,15 +17,14 @@ _PNEUMA = Dialect("pNEUMA", names={"acceleration": "lonacc"}, units={"speed": "k
 _HEADER = re.compile(r"(?i)track_id *([;,\t]) *type *\1(?:[^\n]*\1)? *avg_speed *\1 *lat *\1 *lon *\1")
 
 
-def is_pneuma(start: str) -> bool:
-    return bool(_HEADER.match(start))
+def recognises(file: InputFile) -> bool:
+    return bool(_HEADER.match(file.start))
 
 
-def read_pneuma(text: Iterator[str], start: str, log: ReadingLog) -> Table:
-    """``start`` is the beginning of the text, for which :func:`is_pneuma` holds."""
-    match = _HEADER.match(start)
+def read(file: InputFile) -> list[Table]:
+    match = _HEADER.match(file.start)
     assert match
-    separator, lines = match[1], filter(str.strip, lines_of(text, LONGEST_TRACK))
+    separator, lines = match[1], filter(str.strip, lines_of(file.text(), LONGEST_TRACK))
     labels = [label.strip() for label in next(lines).rstrip(separator + " ").split(separator)]
     fixed = match[0].count(separator) - 2
     repeating = len(labels) - fixed
@@ -35,7 +35,7 @@ def read_pneuma(text: Iterator[str], start: str, log: ReadingLog) -> Table:
             cells = [cell.strip() for cell in line.rstrip(separator + " ").split(separator)]
             fixes, rest = divmod(max(len(cells) - fixed, 0), repeating)
             if rest or not fixes:
-                log.skipped["fix cut short at the end of its line"] += 1
+                file.log.skipped["fix cut short at the end of its line"] += 1
             for column, index in zip(columns, indices, strict=True):
                 column += (
                     cells[index : index + 1] * fixes if index < fixed else cells[index::repeating][:fixes]
@@ -45,4 +45,4 @@ def read_pneuma(text: Iterator[str], start: str, log: ReadingLog) -> Table:
                 columns = [[] for _ in indices]
         yield [pl.Series(column, dtype=pl.String) for column in columns]
 
-    return Table("", Header(labels, _PNEUMA), batches)
+    return [Table("", Header(labels, _PNEUMA), batches)]

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from mixlane.errors import InputError
-from mixlane.io.infer.columns import Header
-from mixlane.io.infer.dialects import SUMO
-from mixlane.io.infer.road_users import SUMO_PERSON
 from mixlane.io.parsing.source import open_input
 from mixlane.io.parsing.text import find_encoding, text_blocks
 from mixlane.io.parsing.xml import XmlStream
-from mixlane.io.readers.table import ReadingLog, Table, record_batches
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.dialects import SUMO
+from mixlane.io.schema.table import ReadingLog, Table, record_batches
+from mixlane.traffic.row_counts import SUMO_PERSON
 
 _LABELS = ("time", "id", "x", "y", "speed", "angle", "acceleration", "z", "type")
 
@@ -56,7 +56,7 @@ class NetworkLocation(NamedTuple):
 
 
 def read_network_location(path: str | os.PathLike[str]) -> NetworkLocation:
-    """From the element ``location`` at the top of a .net.xml file."""
+    """Read the element ``location`` at the top of a .net.xml file."""
     found: list[dict[str, str]] = []
 
     def open_element(name: str, attributes: dict[str, str]) -> None:

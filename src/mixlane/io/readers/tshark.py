@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import polars as pl
 
-from mixlane.io.infer.columns import Header, plain
-from mixlane.io.infer.dialects import GENERAL, Dialect
-from mixlane.io.options import Options
 from mixlane.io.parsing.ids import text_or_blank
 from mixlane.io.parsing.numbers import are_tenths_of_microdegrees
-from mixlane.io.readers.table import Batches, ReadingLog, Table
+from mixlane.io.schema.columns import Header, plain
+from mixlane.io.schema.dialects import GENERAL, Dialect
+from mixlane.io.schema.options import Options
+from mixlane.io.schema.table import Batches, ReadingLog, Table
 
 _FIELDS = {
     "time": "frametimeepoch frametimeutc frametime frametimerelative wscoltime generationdeltatime",

@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from mixlane.io.infer.columns import Header
-from mixlane.io.infer.dialects import Dialect
 from mixlane.io.parsing.json_records import Record, text_of
-from mixlane.io.readers.table import ReadingLog, Table, record_batches
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.table import ReadingLog, Table, record_batches
 
 # Its positions are those of OMNeT++'s canvas.
 _VEREMI = Dialect("VeReMi", units={"time": "s", "position": "m"}, y_down=True)

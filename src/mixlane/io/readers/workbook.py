@@ -7,23 +7,25 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import fastexcel
 import polars as pl
 
 from mixlane.errors import InputError
-from mixlane.io.infer.columns import Header
+from mixlane.io.parsing.input_file import InputFile
 from mixlane.io.parsing.source import expands_too_far
-from mixlane.io.readers.table import (
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.table import (
     MAX_TITLE_ROWS,
     PREVIEW_ROWS,
     Batches,
-    ReadingLog,
     Table,
     best_header,
     numbered_only,
 )
+
+if TYPE_CHECKING:
+    import fastexcel
 
 MAX_BYTES = 1 << 30
 """A workbook is read whole. This limits its unpacked size."""
@@ -33,6 +35,8 @@ _TOO_LARGE = "the workbook is too large to read whole. Save its table as CSV."
 
 @contextlib.contextmanager
 def _workbook_errors() -> Iterator[None]:
+    import fastexcel
+
     try:
         yield
     except InputError:
@@ -50,7 +54,7 @@ def _workbook_errors() -> Iterator[None]:
 
 
 def _check_size(data: bytes) -> None:
-    """A sheet is held as a full rectangle, so one cell in a far corner would take all memory."""
+    """Refuse a workbook that would fill the memory. One cell in a far corner is enough for that."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError("this is a zip archive but no xlsx workbook. Unpack it, or save it as CSV.")
@@ -99,7 +103,7 @@ def _look_at(name: str, rows: list[list[str]], chosen: Mapping[str, str]) -> _Sh
     return _Sheet(name, labels, first_row, score, has_fixes=first_row < len(rows))
 
 
-def _table(book: fastexcel.ExcelReader, sheet: _Sheet, part: str) -> Table:
+def _table(book: "fastexcel.ExcelReader", sheet: _Sheet, part: str) -> Table:
     def load(rows: int | None = None) -> pl.DataFrame:
         with _workbook_errors():
             return book.load_sheet(
@@ -114,9 +118,15 @@ def _table(book: fastexcel.ExcelReader, sheet: _Sheet, part: str) -> Table:
     return Table("xlsx", Header(sheet.labels), batches, preview, part=part)
 
 
-def read_workbook(stream: BinaryIO, chosen: Mapping[str, str], log: ReadingLog) -> list[Table]:
-    """Every sheet that has a table of trajectories."""
-    data = stream.read(MAX_BYTES)
+def recognises(file: InputFile) -> bool:
+    return file.head.startswith(b"PK\x03\x04")
+
+
+def read(file: InputFile) -> list[Table]:
+    """Return every sheet that has a table of trajectories."""
+    import fastexcel
+
+    data, chosen, log = file.stream.read(MAX_BYTES), file.options.columns, file.log
     with _workbook_errors():
         _check_size(data)
         book = fastexcel.read_excel(data)

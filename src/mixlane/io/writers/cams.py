@@ -10,7 +10,7 @@ import polars as pl
 from mixlane._numeric.compiled import Bytes, Floats, Ints
 from mixlane.errors import InputError
 from mixlane.etsi import geonet
-from mixlane.etsi.bits import Layout, plain
+from mixlane.etsi.bits import BitLayout, plain
 from mixlane.etsi.cam import UNAVAILABLE
 from mixlane.etsi.its_time import to_its
 from mixlane.etsi.link_layers import ETHERNET
@@ -32,7 +32,9 @@ _FIRST_UNIX_TIME = 1e8
 _TOP_SPEED = UNAVAILABLE["speed"] - 1
 _TOP_ACCELERATION = UNAVAILABLE["acceleration"] - 1
 _BATCH_ROWS = 16_384
-_ETHERNET = Layout(destination=plain(48, (1 << 48) - 1), source=plain(48), kind=plain(16, geonet.ETHERTYPE))
+_ETHERNET = BitLayout(
+    destination=plain(48, (1 << 48) - 1), source=plain(48), kind=plain(16, geonet.ETHERTYPE)
+)
 
 
 def encode(

@@ -17,10 +17,10 @@ _FORMULA_STARTS = r"^([\s]*[=+\-@]|[\t\r'])"
 
 
 class Writer(Protocol):
-    """The file's bytes do not depend on how the rows were divided into batches."""
+    """Writes a table batch by batch. The file's bytes do not depend on how the rows were divided."""
 
     def encode(self, rows: pl.DataFrame, first_row: int) -> Any:
-        """The part of the work that any thread may do, in any order."""
+        """Prepare a batch for writing. Any thread may do this, in any order."""
 
     def write(self, encoded: Any) -> None: ...
 

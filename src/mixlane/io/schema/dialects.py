@@ -23,19 +23,29 @@ class Dialect:
     """Whether y grows to the south, as in an image."""
     epoch: float = 0.0
     """The Unix time from which its times count."""
+    generic: bool = False
+    """Whether its columns are whatever the author chose, so that their contents help to find their roles."""
+    may_hold_degrees: bool = False
+    """Whether x and y hold metres or degrees under the same names."""
+    on_network: bool = False
+    """Whether it comes from a simulator's road network, which has its own offset and its own north."""
+    wide: bool = False
+    """Whether a row of the file holds several fixes, so that a fix's number is not that of its row."""
 
 
-GENERAL = Dialect("table")
+GENERAL = Dialect("table", generic=True)
 SUMO = Dialect(
     "SUMO",
     "time id x y angle type speed pos",
     {"time": "timesteptime time", "heading": "angle", "class": "type", "lane": "lane", "edge": "edge"},
     heading="compass",
+    may_hold_degrees=True,
+    on_network=True,
 )
 
 
 def _sumo_table(element: str) -> Dialect:
-    """SUMO names a table's columns after the first element that it writes, whatever the others are."""
+    """Return SUMO's layout for a table that begins with ``element``, which then names all columns."""
     attributes = {"vehicle": "id", "heading": "angle", "class": "type"}
     names = {
         role: f"{element}{attributes.get(role, role)} {attributes.get(role, role)}"

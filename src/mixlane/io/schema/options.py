@@ -3,12 +3,12 @@
 import io
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mixlane.errors import InputError, argument, number
-from mixlane.io.infer.columns import OTHER_ROLES, ROLES
-from mixlane.io.infer.units import QUANTITIES, Unit, find_unit, unit_names
+from mixlane.io.schema.columns import OTHER_ROLES, ROLES
+from mixlane.io.schema.units import QUANTITIES, Unit, find_unit, unit_names
 
 HEADINGS = {"compass": "clockwise from north", "math": "anticlockwise from the x axis"}
 MAX_RATE = 1000.0
@@ -18,14 +18,14 @@ MAX_RATE = 1000.0
 class Options:
     """The keywords of :func:`mixlane.read`."""
 
-    columns: dict[str, str]
-    units: dict[str, Unit]
-    heading: str | None
-    crs: str | None
-    origin: tuple[float, float] | None
-    rate: float | None
-    max_gap: float | None
-    encoding: str | None
+    columns: dict[str, str] = field(default_factory=dict)
+    units: dict[str, Unit] = field(default_factory=dict)
+    heading: str | None = None
+    crs: str | None = None
+    origin: tuple[float, float] | None = None
+    rate: float | None = None
+    max_gap: float | None = None
+    encoding: str | None = None
     network: str | os.PathLike[str] | None = None
     y_down: bool = False
     all_road_users: bool = False

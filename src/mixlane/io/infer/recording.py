@@ -9,19 +9,19 @@ import polars as pl
 
 from mixlane._numeric.compiled import Bools, Floats
 from mixlane.errors import InputError, argument
+from mixlane.io.infer.cells import HEAD_ROWS, Batch, Cells, is_optional
 from mixlane.io.infer.clocks import COUNTERS_MS, find_cycle, unwrapped, vehicles_come_in_turn
 from mixlane.io.infer.column_contents import choose_columns
-from mixlane.io.infer.columns import Column
-from mixlane.io.infer.dialects import Dialect
-from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE, SUMO_PERSON, MotorVehicles
-from mixlane.io.infer.units import Unit, unit
-from mixlane.io.options import Options
-from mixlane.io.parsing.cells import HEAD_ROWS, Batch, Cells, is_optional
+from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE, MotorVehicles
 from mixlane.io.parsing.ids import Ids, as_text
 from mixlane.io.parsing.numbers import is_empty
-from mixlane.io.readers.table import ReadingLog, Table
+from mixlane.io.schema.columns import InputColumn
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.options import Options
+from mixlane.io.schema.table import ReadingLog, Table
+from mixlane.io.schema.units import Unit, unit
 from mixlane.traffic.real_fixes import KEPT_ROW
-from mixlane.traffic.row_counts import nothing_left
+from mixlane.traffic.row_counts import SUMO_PERSON, nothing_left
 from mixlane.traffic.rows import Rows, Stored, count, take
 from mixlane.traffic.sampling import sample_tracks
 from mixlane.traffic.spool import Spool
@@ -32,10 +32,10 @@ _ID_SEPARATOR = "\x1f"
 
 
 @dataclass(frozen=True)
-class Recording:
+class RawRecording:
     format: str
     dialect: Dialect
-    columns: dict[str, Column]
+    columns: dict[str, InputColumn]
     """By role. A role whose column is blank throughout is absent."""
     units: dict[str, Unit]
     """By quantity, as far as the user, the file or its format states them."""
@@ -114,7 +114,7 @@ def _usable(rows: Rows, batch: Batch, before: int, log: ReadingLog) -> tuple[Row
     return take(rows, ~bad), {role: series.filter(~bad) for role, series in batch.items()}
 
 
-def _batches(table: Table, columns: dict[str, Column]) -> Iterator[dict[str, pl.Series]]:
+def _batches(table: Table, columns: dict[str, InputColumn]) -> Iterator[dict[str, pl.Series]]:
     """Cells by role, without the rows that are empty throughout."""
     for batch in table.batches([column.index for column in columns.values()]):
         cells = dict(zip(columns, batch, strict=True))
@@ -146,7 +146,7 @@ def _span(stored: Iterable[Stored]) -> tuple[float, float]:
     return min(first for first, _ in ends), max(last for _, last in ends)
 
 
-def _with_running_time(recording: Recording, spool: Spool, log: ReadingLog) -> Recording:
+def _with_running_time(recording: RawRecording, spool: Spool, log: ReadingLog) -> RawRecording:
     """The same recording with a time that keeps counting, if its own returns to zero."""
 
     def blocks() -> Iterator[Rows]:
@@ -194,7 +194,7 @@ def _head(batches: Iterator[Batch], log: ReadingLog) -> list[Batch]:
 
 def record(
     table: Table, options: Options, spool: Spool, log: ReadingLog, report: Callable[[], None]
-) -> Recording:
+) -> RawRecording:
     """Read the table once, into ``spool``. Positions go under ``x,y``, even if they are ``lon,lat``."""
     columns = choose_columns(table, options.columns, log)
     if options.all_road_users:
@@ -249,7 +249,7 @@ def record(
         names = _numbered_if_reused(names, log)
         names, rank = names.sort(), (names.rank("ordinal").to_numpy() - 1.0)[rank.astype(np.intp)]
     filled |= {"z"} if "level" in filled else set()
-    recording = Recording(
+    recording = RawRecording(
         format=table.format,
         dialect=table.header.dialect,
         columns={role: column for role, column in cells.columns.items() if role in filled},

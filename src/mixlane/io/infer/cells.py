@@ -8,14 +8,14 @@ import polars as pl
 from mixlane._numeric.compiled import Floats
 from mixlane.errors import InputError, argument
 from mixlane.io.infer.clocks import WEEK_S, counts_within_week, gps_to_unix
-from mixlane.io.infer.columns import QUANTITY_OF, ROLES, Column
-from mixlane.io.infer.dialects import Dialect
-from mixlane.io.infer.units import PIXELS, Unit, find_unit, unit
-from mixlane.io.options import Options
 from mixlane.io.parsing.degrees import DegreeStyle, from_minutes, look_like_minutes, south_or_west
 from mixlane.io.parsing.numbers import NumberStyle, decimal_mark, is_blank, unit_in_cells
 from mixlane.io.parsing.times import StampStyle, seconds_of, utc_offsets, zone_of
-from mixlane.io.readers.table import ReadingLog
+from mixlane.io.schema.columns import QUANTITY_OF, ROLES, InputColumn
+from mixlane.io.schema.dialects import Dialect
+from mixlane.io.schema.options import Options
+from mixlane.io.schema.table import ReadingLog
+from mixlane.io.schema.units import PIXELS, Unit, find_unit, unit
 from mixlane.traffic.rows import Rows
 
 HEAD_ROWS = 2000
@@ -36,7 +36,9 @@ def _has_numbers(cells: pl.Series) -> bool:
     return bool(cells.cast(pl.String).str.contains(r"\d").any())
 
 
-def _without_redundant(head: Batch, columns: dict[str, Column], options: Options) -> dict[str, Column]:
+def _without_redundant(
+    head: Batch, columns: dict[str, InputColumn], options: Options
+) -> dict[str, InputColumn]:
     """The columns that are needed where a table says the same thing in two ways."""
     chosen = {role for role, name in options.columns.items() if name}
     spare = set()
@@ -71,8 +73,15 @@ def _units_row(head: Batch) -> dict[str, str]:
 
 
 class Cells:
+    """Turns a table's cells into numbers, in the notation that its first rows show."""
+
     def __init__(
-        self, head: Batch, columns: dict[str, Column], dialect: Dialect, options: Options, log: ReadingLog
+        self,
+        head: Batch,
+        columns: dict[str, InputColumn],
+        dialect: Dialect,
+        options: Options,
+        log: ReadingLog,
     ) -> None:
         units_row = _units_row(head)
         self.unit_rows = int(bool(units_row))
@@ -160,7 +169,7 @@ class Cells:
             del self.columns["week"]
 
     def _are_minutes(self, head: Batch) -> bool:
-        """Only a table that names hemispheres, as NMEA does, is suspected of NMEA's ddmm.mmmm."""
+        """Whether degrees are written as NMEA's ddmm.mmmm. Only a table with hemispheres is suspected."""
         if "lat" not in self.columns or not ("lat_side" in self.columns or DegreeStyle.of(head["lat"])):
             return False
         return look_like_minutes(self.parse("lat", head), self.parse("lon", head))

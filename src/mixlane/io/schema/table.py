@@ -9,8 +9,8 @@ from typing import Any
 
 import polars as pl
 
-from mixlane.io.infer.columns import ROLES, Header
-from mixlane.io.infer.dialects import Dialect
+from mixlane.io.schema.columns import ROLES, Header
+from mixlane.io.schema.dialects import Dialect
 
 FORMATS = (
     "a table (CSV, TSV, xlsx, Parquet), SUMO floating car data, GPX, NMEA, GeoLife, ns-2 mobility, "

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mixlane.errors import InputError, argument
-from mixlane.io.infer.dialects import Dialect, find_dialect
-from mixlane.io.infer.units import PIXELS, find_unit
+from mixlane.io.schema.dialects import Dialect, find_dialect
+from mixlane.io.schema.units import PIXELS, find_unit
 
 _NAMES = {
     "time": "time timestamp t datetime timestamputc timeutc utctime utc unixtime epoch epochtime gpstime "
@@ -103,7 +103,7 @@ def name_and_unit(label: str) -> tuple[str, str]:
 
 
 @dataclass(frozen=True)
-class Column:
+class InputColumn:
     index: int
     label: str
     name: str
@@ -113,14 +113,14 @@ class Column:
     """Whether it holds vehicle ids only if it has more than one value."""
 
 
-def _readings(role: str, index: int, label: str) -> list[Column]:
+def _readings(role: str, index: int, label: str) -> list[InputColumn]:
     """The label as a whole, and with a unit cut off its end, as in ``speed_km_h`` or ``timeMs``."""
-    readings = [Column(index, label.strip(), *name_and_unit(label))]
+    readings = [InputColumn(index, label.strip(), *name_and_unit(label))]
     if role in QUANTITY_OF:
         for cut in re.finditer(r"[_ /-]+|(?<=[a-z])(?=[A-Z])", label[:60]):
             for tail in (label[cut.end() :], plain(label[cut.end() :])):
                 if tail[:1].isalpha() and (tail in PIXELS or find_unit(QUANTITY_OF[role], tail)):
-                    readings.append(Column(index, label.strip(), plain(label[: cut.start()]), tail))
+                    readings.append(InputColumn(index, label.strip(), plain(label[: cut.start()]), tail))
     return readings
 
 
@@ -136,10 +136,10 @@ class Header:
         shown = ", ".join(label.strip()[:30] for label in self.labels[:20])
         return shown + (", ..." if len(self.labels) > 20 else "")
 
-    def _readings(self, role: str) -> list[Column]:
+    def _readings(self, role: str) -> list[InputColumn]:
         return [column for index, label in enumerate(self.labels) for column in _readings(role, index, label)]
 
-    def named(self, role: str, wanted: str) -> Column | None:
+    def named(self, role: str, wanted: str) -> InputColumn | None:
         """The column that the user means, by its label or else by its number from 1."""
         readings = self._readings(role)
         for matches in (
@@ -151,22 +151,22 @@ class Header:
                 return max((c for c in readings if c.index == found[0].index), key=lambda c: len(c.unit))
         return None
 
-    def require(self, role: str, wanted: str, flag: str) -> Column:
+    def require(self, role: str, wanted: str, flag: str) -> InputColumn:
         """Like :meth:`named`, with an error that names ``flag`` if there is no such column."""
         if column := self.named(role, wanted):
             return column
         raise InputError(f"no column is called {wanted!r}. Give {flag} one of: {self}.")
 
-    def usual(self, role: str) -> list[Column]:
+    def usual(self, role: str) -> list[InputColumn]:
         """The columns with one of the role's usual names, best first."""
         names = self.dialect.names.get(role, (_NAMES | _OTHER_NAMES).get(role, "")).split()
         names += FRAME_NAMES if role == "time" else ()
         return self.called(role, names)
 
-    def fallback(self, role: str) -> list[Column]:
+    def fallback(self, role: str) -> list[InputColumn]:
         return self.called(role, _FALLBACK_NAMES.get(role, "").split())
 
-    def called(self, role: str, names: Sequence[str]) -> list[Column]:
+    def called(self, role: str, names: Sequence[str]) -> list[InputColumn]:
         """The columns with one of ``names``, in the order of those."""
         starts = tuple(names)
         likely = [index for index, name in enumerate(self._plain_labels) if name.startswith(starts)]
@@ -190,11 +190,11 @@ class Header:
             for role in ROLES
         )
 
-    def column(self, role: str, index: int) -> Column:
+    def column(self, role: str, index: int) -> InputColumn:
         """The column at ``index``, with the unit in its label if that suits ``role``."""
         return max(_readings(role, index, self.labels[index]), key=lambda column: len(column.unit))
 
-    def roles(self, chosen: Mapping[str, str]) -> dict[str, Column]:
+    def roles(self, chosen: Mapping[str, str]) -> dict[str, InputColumn]:
         """The column of each role that has one: the user's choice, or else by its name."""
         roles = {role: self.require(role, name, argument("columns")) for role, name in chosen.items() if name}
         for role in (*ROLES, "x_extent", "y_extent"):
@@ -218,7 +218,7 @@ class Header:
                 roles[role] = found[0]
         return roles
 
-    def check(self, roles: dict[str, Column], chosen: Mapping[str, str]) -> None:
+    def check(self, roles: dict[str, InputColumn], chosen: Mapping[str, str]) -> None:
         """Refuse a table without time or position, and take half of any other pair out of ``roles``."""
         missing = [] if "time" in roles else ["time"]
         if not any(set(pair) <= roles.keys() for pair in _PAIRS[:2]):
