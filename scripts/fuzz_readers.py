@@ -45,7 +45,7 @@ def parse(path: Path) -> None:
         np.errstate(all="ignore"),
         contextlib.ExitStack() as cleanup,
     ):
-        tables = read_tables(InputFile(str(path), DEFAULTS, log, cleanup))
+        tables = read_tables(InputFile(str(path), DEFAULTS, log, cleanup, {}))
         table = with_known_layout(tables[0], DEFAULTS, log)
         for batch in table.batches(range(len(table.header.labels))):
             assert len({len(column) for column in batch}) <= 1

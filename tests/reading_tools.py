@@ -1,6 +1,8 @@
 """Small scenes whose true states are known, and ways to compare what was read."""
 
+import contextlib
 import functools
+import io
 import json
 import operator
 import struct
@@ -10,14 +12,22 @@ import numpy as np
 import polars as pl
 import pyproj
 import pytest
+import typer
 from polars.testing import assert_frame_equal
 
 import mixlane
+from mixlane.cli.inspect import inspect
+from mixlane.errors import naming_flags
 from mixlane.traffic.table import Trace
 
 EARTH = pyproj.Geod(ellps="WGS84")
 FAULTS = Path(__file__).parent / "io" / "faults"
+START = 1_699_434_000  # 2023-11-08T09:00:00Z
+DAY = 86_400
+T, CAR = pl.col("t"), pl.col("car")
 VELOCITIES = {"a": (12.0, 5.0), "b": (-6.0, 8.0), "c": (3.0, -4.0)}
+_INSPECT = typer.Typer()
+_INSPECT.command()(inspect)
 
 
 def scene(scans=20, rate=10):
@@ -35,6 +45,29 @@ def drive(lat=48.1, lon=11.5, bearing=60.0, speed=15.0, times=None, vehicle="a")
     times = np.arange(30) / 10 if times is None else np.asarray(times, float)
     lons, lats, _ = EARTH.fwd(*np.broadcast_arrays(lon, lat, bearing, speed * times))
     return pl.DataFrame({"time": times, "vehicle": vehicle, "lat": lats, "lon": lons})
+
+
+def cars(number=3, steps=12, step=1.0, apart=60.0, speed=14.0):
+    """Cars side by side on straight roads in Lisbon, with `t` in seconds from 0 and `car` from 0."""
+    car, t = (values.ravel() for values in np.meshgrid(np.arange(number), step * np.arange(steps)))
+    lon, lat, _ = EARTH.fwd(*np.broadcast_arrays(-9.14, 38.72, 120.0, apart * car))
+    lon, lat, _ = EARTH.fwd(*np.broadcast_arrays(lon, lat, 30.0, speed * t))
+    return pl.DataFrame({"t": t.round(3), "car": car, "lat": lat.round(7), "lon": lon.round(7)})
+
+
+def stamp(seconds, form="%Y-%m-%dT%H:%M:%S%.fZ"):
+    return pl.from_epoch(((START + seconds) * 1000).round().cast(pl.Int64), "ms").dt.to_string(form)
+
+
+def write(path, content, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, pl.DataFrame):
+        (content.write_parquet if path.suffix == ".parquet" else content.write_csv)(path, **options)
+    elif isinstance(content, bytes):
+        path.write_bytes(content)
+    else:
+        path.write_text(content if isinstance(content, str) else json.dumps(content, **options))
+    return path
 
 
 def states(source, **options):
@@ -59,6 +92,13 @@ def refusal(source, **options):
     with pytest.raises(mixlane.InputError) as caught:
         mixlane.read(source, **options)
     return str(caught.value)
+
+
+def inspected(*arguments):
+    """What `mixlane inspect --json` prints for these arguments. A refusal raises InputError."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed, naming_flags():
+        typer.main.get_command(_INSPECT)([*map(str, arguments), "--json"], standalone_mode=False)
+    return json.loads(printed.getvalue())
 
 
 def notes(source, **options):

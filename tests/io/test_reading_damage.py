@@ -53,7 +53,7 @@ REFUSED = {
     "words for times": (lambda: "time,vehicle,x,y\nnoon,a,1,1\n", "'noon'"),
     "coarse times": (lambda: scene().with_columns(pl.col("time").floor()).write_csv(), "too coarse"),
     "open quote": (lambda: TEXT.replace("0.2,b", '0.2,"b'), "line 9 opens a quote"),
-    "JSON": (lambda: '{"time": 1}', "format is not"),
+    "JSON": (lambda: '{"time": 1}', "no column for x or y"),
     "noise": (lambda: random.Random(0).randbytes(4000), "format is not"),
     "other XML": (lambda: "<routes><vehicle/></routes>", "<routes>"),
     "cut XML": (lambda: '<fcd-export><timestep time="0">', "cut short"),
@@ -80,7 +80,7 @@ def test_refusal_names_the_file_and_the_cause(tmp_path, name):
 
 
 def test_paths_that_are_not_files(tmp_path):
-    for path, cause in (tmp_path, "is a folder"), (tmp_path / "absent.csv", "No such file"):
+    for path, cause in (tmp_path, "holds no files"), (tmp_path / "absent.csv", "No such file"):
         with pytest.raises(mixlane.InputError, match=cause):
             mixlane.read(path)
 

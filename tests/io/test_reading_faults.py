@@ -100,7 +100,12 @@ def rows(name, vehicle=None):
 
 
 def test_every_file_is_tried():
-    assert {path.name for path in FAULTS.iterdir()} == {*FIGURES, "sumo_network_offset.xml"}
+    assert {path.name for path in FAULTS.iterdir()} == {
+        *FIGURES,
+        "sumo_network_offset.xml",
+        "fleet",
+        "formats",
+    }
 
 
 @pytest.mark.parametrize("name", FIGURES)

@@ -275,7 +275,7 @@ def test_a_table_with_a_column_of_sentences_stays_a_table(tmp_path):
         (b"SQLite format 3\0", "SQLite"),
         (b"\xb5b\x01\x07" + bytes(99), "u-blox"),
         (b"version https://git-lfs.example/spec/v1\n", "Git LFS"),
-        (b'{"type": "FeatureCollection", "features": []}', "GeoJSON"),
+        (b'{"type": "FeatureCollection", "features": []}', "no rows"),
         (b'[{"a": 1}, {"b": ', "record 2 is damaged"),
         (b"Dear all,\nthe time has come to share our car data.\nBest\n", "not a table"),
         (b'time,id,wkt\n0,1,"LINESTRING (0 0, 1 1)"\n', "LINESTRING"),

@@ -63,7 +63,7 @@ def test_positions_drawn_afresh_in_each_scan_are_kept_with_a_note():
     x, y = np.random.default_rng(3).uniform(0, 50, (2, len(BARE)))
     traffic = mixlane.read(BARE.with_columns(x=x, y=y))
     assert traffic.to_frame().select(BARE.columns).equals(BARE.with_columns(x=x, y=y))
-    assert "see --units" in traffic.summary["notes"][0]
+    assert "see --units" in traffic.summary["notes"][1]
 
 
 def test_zeros_amid_a_national_grid_are_corrupt():

@@ -17,22 +17,25 @@ _DECIMALS = {"time": 3, "lat": 7, "lon": 7}
 
 
 def _facts(summary: "TrafficSummary") -> list[tuple[str, str]]:
-    speed = summary["median_speed_mps"]
+    speed, step = summary["median_speed_mps"], summary["fix_step_s"]
+    days = summary["duration_s"] / 86_400
     columns, place = summary["columns"] | summary["other_columns"], summary["place"]
     facts = [
         ("Format", summary["format"]),
         ("Columns", ", ".join(f"{role}={name}" for role, name in columns.items())),
+        ("Not used", ", ".join(summary["unused_columns"][:20])),
         ("Units", ", ".join(f"{quantity}={unit}" for quantity, unit in summary.get("units", {}).items())),
         ("Heading", summary.get("heading")),
         ("Rows read", f"{summary['rows_read']:,}"),
         *(("Left out", f"{count:,}: {reason}") for reason, count in summary["left_out"].items()),
-        ("Vehicles", f"{summary['vehicles']:,}"),
+        ("Trips" if summary["id_names"] == "trips" else "Vehicles", f"{summary['vehicles']:,}"),
+        ("Fixes", step and f"about {step:.3g} s apart, joined across up to {summary['max_gap_s']:g} s"),
         (
             "Messages",
             f"{summary['messages']:,} in {counted(summary['scans'], 'scan')} at {summary['rate_hz']:g} Hz",
         ),
         ("Start", summary["start_utc"] or f"{summary['start_s']:,.12g} s, with no date"),
-        ("Duration", f"{summary['duration_s']:,.1f} s"),
+        ("Duration", f"{summary['duration_s']:,.1f} s" + (f" ({days:.0f} days)" if days >= 2 else "")),
         ("Median speed", f"{speed:.1f} m/s ({speed * 3.6:.0f} km/h)"),
         (
             "Place",

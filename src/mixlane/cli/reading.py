@@ -77,8 +77,8 @@ def _source(
         list[Path],
         typer.Argument(
             metavar="INPUT",
-            help="Trajectories: a table (CSV, xlsx, Parquet), SUMO output, GPX, NMEA, a CAM capture, BSMs, "
-            "VeReMi, or one of the other data sets that the manual lists.",
+            help="Files or folders of trajectories: tables (CSV, xlsx, Parquet, JSON), SUMO output, GPX, "
+            "NMEA, CAM captures, BSMs, VeReMi, or one of the other data sets that the manual lists.",
             show_default=False,
             readable=False,
         ),
@@ -88,9 +88,9 @@ def _source(
         _flag(
             "--columns",
             "ROLE=NAME,...",
-            "Which column holds time, vehicle, x, y, lat, lon, vx, vy, speed, heading, ax, ay, "
-            "acceleration, z, class, geometry, week, trip, pseudonym, length or width, "
-            "as in time=t,vehicle=car. An empty name, as in speed=, ignores a column.",
+            "Which column holds time, date, vehicle, x, y, lat, lon, vx, vy, speed, heading, ax, ay, "
+            "acceleration, z, class, geometry, week, trip, valid, pseudonym, length or width, "
+            "as in time=t,vehicle=agency+bus. An empty name, as in speed=, ignores a column.",
         ),
     ] = None,
     units: Annotated[

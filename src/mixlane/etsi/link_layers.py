@@ -1,4 +1,4 @@
-"""The layers under GeoNetworking: Ethernet, 802.11, radiotap, Linux cooked capture, IP and UDP."""
+"""The layers under GeoNetworking: Ethernet, 802.11, radiotap, PPI, Linux cooked capture, IP, UDP and C2P."""
 
 import numpy as np
 
@@ -10,7 +10,12 @@ from mixlane.etsi.cam import CAM_ID
 ETHERNET, RAW_IP = 1, 101
 _WIFI, _RADIOTAP, _LINUX_SLL, _LINUX_SLL2 = 105, 127, 113, 276
 _LOOPBACK, _IP = (0, 108), (RAW_IP, 228, 229)
-_LINKS = (ETHERNET, _WIFI, _RADIOTAP, _LINUX_SLL, _LINUX_SLL2, *_LOOPBACK, *_IP)
+_PPI, _PPI_WIFI_FIELD, _PPI_HAS_CHECKSUM, _PPI_DAMAGED = 192, 2, 0x01, 0x0C
+_COOKED = {_LINUX_SLL: (16, 2), _LINUX_SLL2: (20, 8)}
+"""By link type, the bytes in the header and before its device type."""
+_WIFI_DEVICES = {801: _WIFI, 803: _RADIOTAP}
+_C2P_PORT, _C2P_HEADERS = 7943, {0x11: 34, 0x12: 29}
+"""Commsignia's capture protocol. By its first byte, the bytes before a frame that was heard or sent."""
 IPV4, IPV6, UDP = 0x0800, 0x86DD, 17
 BRIDGED_ETHERNET = 0x6558
 _VLAN, _OUTER_VLAN = 0x8100, 0x88A8
@@ -30,6 +35,7 @@ class LinkLayers:
 
     def open_frames(self, link: Ints) -> None:
         cursor = self._cursor
+        link = self._inner_link(link)
         for kind in np.flatnonzero(np.bincount(link)):
             where = link == kind
             if kind == ETHERNET:
@@ -40,7 +46,7 @@ class LinkLayers:
                 self._take_header(where, size=20, ethertype=0, mac=12)
             elif kind in (_WIFI, _RADIOTAP):
                 self._wifi(where, self._radiotap(where & (kind == _RADIOTAP)))
-            elif kind in _LINKS:
+            elif kind in (*_LOOPBACK, *_IP):
                 cursor.skip(32 * (kind in _LOOPBACK), where)
                 self.ethertype[where] = np.where(cursor.peek(4) == 6, IPV6, IPV4)[where]
             else:
@@ -73,6 +79,30 @@ class LinkLayers:
                 np.copyto(self.mac, self._cursor.octets(mac, 6), where=where)
             self._cursor.skip(8 * size, where)
 
+    def _inner_link(self, link: Ints) -> Ints:
+        """Skip the headers that only wrap a frame of another link type, and return the types within."""
+        cursor, link = self._cursor, link.astype(np.int64)
+        if (ppi := link == _PPI).any():
+            size, aligned, field = self._little(2), cursor.octets(1) & 1, np.full(len(link), 8)
+            for _ in range(16):
+                inside = ppi & (field + 4 <= size)
+                flags = cursor.octets(field + 12) * (inside & (self._little(field) == _PPI_WIFI_FIELD))
+                cursor.reject(flags & _PPI_DAMAGED != 0, Skip.DAMAGED)
+                cursor.stop -= 32 * (flags & _PPI_HAS_CHECKSUM)
+                field += inside * (4 + self._little(field + 2) + 3 * aligned & ~(3 * aligned))
+            link[ppi] = self._little(4)[ppi]
+            cursor.skip(8 * size, ppi)
+        for kind, (header, device) in _COOKED.items():
+            for number, inner in _WIFI_DEVICES.items() if (link == kind).any() else ():
+                where = (link == kind) & (cursor.octets(device, 2) == number)
+                link[where] = inner
+                cursor.skip(8 * header, where)
+        return link
+
+    def _little(self, first: int | Ints) -> Ints:
+        """Read two bytes, lowest first."""
+        return self._cursor.octets(first) | self._cursor.octets(first + 1) << 8
+
     def _radiotap(self, where: Bools) -> Bools:
         """Skip the radiotap header. Returns where the 802.11 header after it is padded to whole words."""
         cursor = self._cursor
@@ -84,7 +114,7 @@ class LinkLayers:
         flags = cursor.octets(offset) * (where & (present & 2 != 0))
         cursor.reject(flags & _RADIOTAP_BAD_CHECKSUM != 0, Skip.DAMAGED)
         cursor.stop -= 32 * (flags >> 4 & 1)  # the frame ends in a checksum
-        cursor.skip(8 * (cursor.octets(2) | cursor.octets(3) << 8), where)
+        cursor.skip(8 * self._little(2), where)
         return flags & _RADIOTAP_PADDED != 0
 
     def _wifi(self, where: Bools, padded: Bools) -> None:
@@ -114,5 +144,12 @@ class LinkLayers:
         np.copyto(self.udp_port, cursor.octets(0, 2), where=where)
         end = cursor.at + 8 * cursor.octets(4, 2)
         cursor.stop = np.where(where, np.minimum(cursor.stop, end), cursor.stop)
+        c2p = where & ((cursor.octets(2, 2) == _C2P_PORT) | (self.udp_port == _C2P_PORT))
         cursor.skip(64, where)
-        self.open_datagrams(where)
+        if c2p.any():
+            size = sum(size * (cursor.octets(0) == first) for first, size in _C2P_HEADERS.items())
+            c2p &= size > 0
+            cursor.skip(8 * size, c2p)
+            self._wifi(c2p, np.zeros_like(c2p))
+            self.udp_port[c2p] = -1  # the address and port are the recorder's, not the sender's
+        self.open_datagrams(where & ~c2p)

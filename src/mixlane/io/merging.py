@@ -4,16 +4,18 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Floats, Ints
 from mixlane.errors import InputError, argument
+from mixlane.io.infer.clocks import Eras
 from mixlane.io.infer.column_roles import ColumnRoles, as_fixes
 from mixlane.io.infer.placement import FAR_AWAY, Crs, local_frame, middle, to_frame
 from mixlane.io.infer.recording import RawRecording
+from mixlane.io.schema.columns import FILE
+from mixlane.io.schema.options import Options
 from mixlane.io.schema.table import ReadingLog
 from mixlane.traffic.assembly import Fixes
 from mixlane.traffic.geo import Georeference
@@ -22,12 +24,17 @@ from mixlane.traffic.row_counts import RowCounts, nothing_left
 from mixlane.traffic.rows import MICROSECONDS, Rows, count, take
 from mixlane.traffic.sampling import sample_tracks
 
+_YEAR_S = 365 * 86_400
+
 
 @dataclass(frozen=True)
 class Input:
-    """A file or a data frame that has been read and understood."""
+    """A file, a set of alike files, a sheet or a data frame that has been read and understood."""
 
-    path: str | None
+    place: str
+    """How errors name it."""
+    label: str
+    """The name of its vehicle, if it has no ids."""
     part: str
     """The sheet, if the file has several."""
     recording: RawRecording
@@ -40,28 +47,6 @@ class Input:
         return replace(
             self, sample=take(self.sample, np.arange(0, count(self.sample), count(self.sample) // 200 + 1))
         )
-
-
-def place_of(path: str | None) -> str:
-    return "The data frame" if path is None else path
-
-
-def _labels(inputs: Sequence[Input]) -> list[str]:
-    """Each file's name without its ending, and with as many folders as it takes to tell them apart."""
-    paths = [Path(item.path or f"frame{n + 1}").absolute() for n, item in enumerate(inputs)]
-    for depth in range(max(len(path.parts) for path in paths)):
-        labels = [
-            "/".join(path.parts[-depth:]) if depth else Path(path.name.removesuffix(".gz")).stem
-            for path in paths
-        ]
-        if len(set(labels)) == len(set(paths)):
-            break
-    several_files = len(set(paths)) > 1
-    labels = [
-        f"{label}:{item.part}" if item.part and several_files else item.part or label
-        for item, label in zip(inputs, labels, strict=True)
-    ]
-    return [label.encode(errors="backslashreplace").decode() for label in labels]
 
 
 def names_its_vehicles(item: Input, inputs: Sequence[Input]) -> bool:
@@ -78,12 +63,13 @@ def names_its_vehicles(item: Input, inputs: Sequence[Input]) -> bool:
 def _names(inputs: Sequence[Input]) -> list[pl.Series]:
     """Each input's vehicles under names that mean the same in all of them."""
     names = []
-    for item, label in zip(inputs, _labels(inputs), strict=True):
-        own = item.recording.names
-        if not names_its_vehicles(item, inputs):
-            own = pl.Series([label])
-        elif item.recording.dialect.ids_per_file and len(inputs) > 1:
-            own = f"{label}:" + own
+    for item in inputs:
+        own, columns = item.recording.names, item.recording.columns.values()
+        after_files = any(column.label == FILE for column in columns)
+        if not (after_files or names_its_vehicles(item, inputs)):
+            own = pl.Series([item.label])
+        elif item.recording.dialect.ids_per_file and len(inputs) > 1 and not after_files:
+            own = f"{item.label}:" + own
         names.append(own.alias("vehicle"))
     return names
 
@@ -99,7 +85,7 @@ def _frame(
         return crs.geo
     if placed and metric:
         raise InputError(
-            f"{place_of(placed[0].path)} is in degrees and {place_of(metric[0].path)} in metres. "
+            f"{placed[0].place} is in degrees and {metric[0].place} in metres. "
             f"Say where the metres lie with {argument('origin')} or {argument('crs')}."
         )
     return local_frame([item.sample for item in placed]) if placed else None
@@ -116,8 +102,19 @@ def _recoded(codes: Floats, new_codes: Ints) -> Floats:
     return np.append(new_codes, np.nan)[np.nan_to_num(codes, nan=-1).astype(np.intp)]
 
 
-def merge(inputs: Sequence[Input], origin: tuple[float, float] | None, crs: Crs | None) -> Fixes:
+def _span(item: Input) -> Floats:
+    """Return the first and the last time in seconds, or bounds on them."""
+    span = item.column_roles.seconds(np.array(item.recording.span))
+    if item.column_roles.adds_start:
+        starts = (block.column("start") for block in item.recording.stored)
+        ends = np.array([(start.min(), start.max()) for start in starts])
+        span = span + np.array([ends.min(), ends.max()])
+    return span
+
+
+def merge(inputs: Sequence[Input], options: Options, crs: Crs | None) -> Fixes:
     """The fixes of all inputs, in metres and microseconds."""
+    origin = options.origin
     own_names, frame, roles = _names(inputs), _frame(inputs, origin, crs), _roles(inputs)
     names = own_names[0] if len(inputs) == 1 else pl.concat(own_names).unique().sort()
     ranks = [names.search_sorted(own).to_numpy().astype(np.float64) for own in own_names]
@@ -128,12 +125,22 @@ def merge(inputs: Sequence[Input], origin: tuple[float, float] | None, crs: Crs 
     kept_rows = (sum(map(len, item.recording.kept)) for item in inputs)
     kept_before = list(itertools.accumulate(kept_rows, initial=0))
 
+    ends, eras = np.concatenate([_span(item) for item in inputs]), None
+    if not np.ptp(ends) <= _YEAR_S and not options.trust_input:
+        stored = (
+            (item, rows)
+            for item in inputs
+            for rows in item.recording.blocks(np.zeros(len(item.recording.names)))
+        )
+        eras = Eras.of(item.column_roles.convert(rows, RowCounts())["time"] for item, rows in stored)
+        eras = eras if eras.shifts.any() else None
+
     @functools.cache
     def new_codes(number: int, role: str) -> Ints:
         return coded[role].search_sorted(inputs[number].recording.coded[role]).to_numpy()
 
     def finish(number: int, rows: Rows, row_counts: RowCounts) -> Rows:
-        item = inputs[number]
+        item, rows = inputs[number], eras.mended(rows, row_counts) if eras else rows
         if frame and item.column_roles.degrees:
             rows = to_frame(rows, frame, row_counts, local=not (crs and frame == crs.geo))
         for role in coded.keys() & rows.keys():
@@ -148,10 +155,9 @@ def merge(inputs: Sequence[Input], origin: tuple[float, float] | None, crs: Crs 
                 yield finish(number, item.column_roles.convert(rows, row_counts), row_counts)
 
     rows, row_counts = sum(len(item.recording) for item in inputs), RowCounts()
-    if len(inputs) == 1:
+    if len(inputs) == 1 and not (eras or inputs[0].column_roles.adds_start):
         sample = finish(0, inputs[0].sample, row_counts)
     else:
-        ends = np.concatenate([item.column_roles.seconds(np.array(item.recording.span)) for item in inputs])
         span = ends.min() * MICROSECONDS, ends.max() * MICROSECONDS
         sample = sample_tracks(lambda: blocks(row_counts), rows, len(names), span)
     if origin and row_counts.left_out[FAR_AWAY] > count(sample):
@@ -162,4 +168,8 @@ def merge(inputs: Sequence[Input], origin: tuple[float, float] | None, crs: Crs 
         for _ in blocks(row_counts := RowCounts()):
             pass
         raise nothing_left(row_counts.left_out)
-    return Fixes(blocks, rows, sample, names, frame)
+    resent = any(item.recording.dialect.resends for item in inputs)
+    # VeReMi's attackers send a fixed position on purpose.
+    return Fixes(blocks, rows, sample, names, frame).without_stale_rows(
+        resent=resent, mend=not (resent or options.trust_input)
+    )

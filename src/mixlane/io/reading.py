@@ -1,8 +1,9 @@
 """From a user's files or data frame to Traffic."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,18 +11,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import polars as pl
 
-from mixlane.errors import InputError, argument
-from mixlane.io.infer.column_roles import UNIX_TIME
-from mixlane.io.infer.placement import Crs
-from mixlane.io.infer.recording import record
-from mixlane.io.infer.unit_inference import UnitInference
-from mixlane.io.merging import Input, merge, place_of
-from mixlane.io.parsing.input_file import InputFile
+from mixlane.errors import InputError
+from mixlane.io.file_sets import FileSet, files_in, naming
+from mixlane.io.interpreting import Interpreter
+from mixlane.io.merging import Input, merge
 from mixlane.io.parsing.numbers import typed
-from mixlane.io.parsing.source import share_read
+from mixlane.io.parsing.times import UNIX_TIME
 from mixlane.io.readers.frames import is_frame, read_frame
-from mixlane.io.readers.recognition import read_tables, with_known_layout
-from mixlane.io.readers.sumo import read_network_location
 from mixlane.io.schema.options import Options, checked_columns, checked_units
 from mixlane.io.schema.table import ReadingLog, Table
 from mixlane.io.summary import describe
@@ -32,24 +28,13 @@ from mixlane.traffic.real_fixes import KEPT_ROW, RealFixes
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import MICROSECONDS
 from mixlane.traffic.scan_clock import ScanClock, choose_scan_clock, default_max_gap
-from mixlane.traffic.spool import Spool
 from mixlane.traffic.table import Trace, Traffic
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_FRAME = "The data frame"
 _PathLike = str | os.PathLike[str]
-
-
-@contextlib.contextmanager
-def _naming(place: str) -> Iterator[None]:
-    """Put ``place`` in front of the message of each InputError that is raised inside."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(f"{place}:"):
-            raise
-        raise InputError(f"{place}: {error}") from None
 
 
 def _sources(source: Any) -> list[Any]:
@@ -65,80 +50,52 @@ def _sources(source: Any) -> list[Any]:
     return sources
 
 
-class _Reader:
-    """Reads one source after another under the same options."""
-
-    def __init__(self, options: Options) -> None:
-        self._options, self._spool = options, Spool(np.float64)
-        self._offset = (0.0, 0.0)
-        self._chosen_crs = None if options.crs is None else Crs.named(options.crs)
-        if options.network is not None:
-            self._use_network(options.network)
-        if self._chosen_crs and not self._chosen_crs.geographic and options.origin is not None:
-            given = argument("network" if options.crs is None else "crs")
-            raise InputError(
-                f"{given} and {argument('origin')} both say where x and y lie. Give one of them."
-            )
-        self.crs = self._chosen_crs
-        """The user's coordinate system, or else the first that an input declared and stays in."""
-
-    def _use_network(self, path: _PathLike) -> None:
-        with _naming(os.fspath(path)):
-            self._offset, projection = read_network_location(path)
-            if not (self._chosen_crs or projection):
-                raise InputError(
-                    f"the network names no projection. Add its coordinate system with {argument('crs')}, "
-                    f"or place it with {argument('origin')} alone."
-                )
-            self._chosen_crs = self._chosen_crs or Crs.named(projection, "its projParameter")
-
-    def read(self, source: Any, report: Callable[[float], None]) -> Iterator[Input]:
-        """One input for a frame or most files, and one per sheet for a workbook."""
-        log = ReadingLog()
-        if not isinstance(source, str | os.PathLike):
-            with _naming(place_of(None)):
-                yield self._understand(read_frame(source), None, log, lambda: report(0))
-            return
-        path = os.fspath(source)
-        with _naming(path), contextlib.ExitStack() as cleanup:
-            file = InputFile(path, self._options, log, cleanup)
-            for table in read_tables(file):
-                with _naming(f"sheet {table.part!r}") if table.part else contextlib.nullcontext():
-                    yield self._understand(table, path, log, lambda: report(share_read(file.stream)))
-                log = ReadingLog()
-
-    def _understand(
-        self, table: Table, path: str | None, log: ReadingLog, report: Callable[[], None]
-    ) -> Input:
-        part, options = table.part, self._options
-        table = with_known_layout(table, options, log)
-        crs, leave_grid = self._chosen_crs, False
-        if crs is None and table.crs is not None:
-            crs = replace(Crs.named(table.crs, "its coordinate system"), starts_far_away=False, area=None)
-            leave_grid = options.origin is not None or self.crs not in (None, crs)
-        recording = record(table, options, self._spool, log, report)
-        inference = UnitInference(recording, options, crs, self._offset, leave_grid=leave_grid)
-        if not inference.column_roles.degrees:
-            self.crs = self.crs or crs
-        return Input(path, part, recording, inference.column_roles, inference.converted(), log)
+def _with_folders_opened(sources: list[Any], log: ReadingLog) -> list[Any]:
+    found: list[Any] = []
+    for item in sources:
+        path = os.fspath(item) if isinstance(item, str | os.PathLike) else None
+        found += [item] if path is None else files_in(path, log) if os.path.isdir(path) else [path]  # noqa: PTH112
+    return found
 
 
-def _place_of_all(inputs: Sequence[Input], sources: Sequence[Any]) -> str:
-    return place_of(inputs[0].path) + (f" and {len(sources) - 1} more" if sources[1:] else "")
+def _and_more(place: str, number: int) -> str:
+    return place + (f" and {number - 1:,} more" if number > 1 else "")
 
 
 def _read_fixes(sources: Sequence[Any], options: Options, progress: Progress) -> tuple[list[Input], Fixes]:
-    reader, files_read = _Reader(options), 0
+    """Read and merge files, given as text, and data frames."""
+    interpreter, paths = Interpreter(options), [item for item in sources if isinstance(item, str)]
+    files = FileSet(paths, options, lambda done: progress("Reading", done, len(sources)))
     inputs: list[Input] = []
+    for group in files.groups() if paths else ():
+        with naming(place := _and_more(paths[group[0]], len(group))):
+            for one in interpreter.inputs(
+                functools.partial(files.tables, group), place, files.labels[group[0]]
+            ):
+                label = f"{one.label}:{one.part}" if one.part and paths[1:] else one.part or one.label
+                one = replace(one, label=label)
+                inputs.append(one.thinned() if inputs else one)
+    if files.empty:
+        inputs[0].log.note(f"Files that hold no fixes: {len(files.empty):,}.")
+    for number, frame in enumerate(sources, 1):
+        if not isinstance(frame, str):
+            progress("Reading", number - 1, len(sources))
+            with naming(_FRAME):
+                inputs += interpreter.inputs(
+                    functools.partial(_tables_of, frame, number), _FRAME, f"frame{number}"
+                )
+    inputs = [one.thinned() for one in inputs] if inputs[1:] else inputs
+    with naming(_place_of(sources)):
+        return inputs, merge(inputs, options, interpreter.crs)
 
-    def report(share: float) -> None:
-        progress("Reading", files_read + share, len(sources))
 
-    for item in sources:
-        inputs += [one.thinned() if sources[1:] or one.part else one for one in reader.read(item, report)]
-        files_read += 1
-    with _naming(_place_of_all(inputs, sources)):
-        return inputs, merge(inputs, options.origin, reader.crs)
+def _tables_of(frame: Any, number: int, log: ReadingLog) -> contextlib.AbstractContextManager[list[Table]]:
+    log.file_number = number
+    return contextlib.nullcontext([read_frame(frame)])
+
+
+def _place_of(sources: Sequence[Any]) -> str:
+    return _and_more(sources[0] if isinstance(sources[0], str) else _FRAME, len(sources))
 
 
 def _real_fixes(inputs: Sequence[Input], fixes: Fixes, clock: ScanClock, cleaning: Cleaning) -> RealFixes:
@@ -183,12 +140,13 @@ def read(
     Parameters
     ----------
     source : path, list of paths, or data frame
-        A frame may be from Polars, pandas or GeoPandas, or be a MovingPandas trajectory or collection. It is
-        not changed.
+        A folder stands for the files in it. A frame may be from Polars, pandas or GeoPandas, or be a
+        MovingPandas trajectory or collection. It is not changed.
     columns : mapping, optional
         The column for a role, by name or by number from 1, as in ``{"time": "t"}``. ``None`` leaves a role
         unused. The roles are time, date, vehicle, x, y, lat, lon, vx, vy, speed, heading, ax, ay,
-        acceleration, z, class, geometry, week, trip, pseudonym, length and width.
+        acceleration, z, class, geometry, week, trip, valid, pseudonym, length and width. Several columns
+        may make up the id, as in ``{"vehicle": "agency+bus"}``.
     units : mapping, optional
         Units of time, position, speed, acceleration, heading, height or size, as in ``{"speed": "km/h"}``.
     heading : {"compass", "math"}, optional
@@ -241,11 +199,12 @@ def read(
         all_road_users,
         trust_input,
     )
-    sources = _sources(source)
+    sources = _with_folders_opened(_sources(source), log := ReadingLog())
     # Damaged input may hold any number, and whatever overflows is left out and counted.
     with np.errstate(all="ignore"):
         inputs, fixes = _read_fixes(sources, options, progress)
-        with _naming(_place_of_all(inputs, sources)):
+        inputs[0].log.notes += log.notes
+        with naming(_place_of(sources)):
             gap = default_max_gap(fixes.sample) if options.max_gap is None else options.max_gap
             clock = choose_scan_clock(options.rate, gap, fixes.sample, fixes.times)
             details: dict[str, Any] = {}

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from mixlane.io.infer.column_contents import what_ids_name
-from mixlane.io.infer.column_roles import UNIX_TIME
 from mixlane.io.infer.placement import middle
 from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE
+from mixlane.io.infer.vehicle_ids import what_ids_name
 from mixlane.io.merging import Input, names_its_vehicles
-from mixlane.io.schema.columns import OTHER_ROLES, QUANTITY_OF, ROLES
+from mixlane.io.parsing.times import UNIX_TIME
+from mixlane.io.schema.columns import FILE, OTHER_ROLES, PATH_LABELS, QUANTITY_OF, ROLES
 from mixlane.io.schema.options import Options
 from mixlane.traffic.assembly import Fixes
 from mixlane.traffic.neighbours import has_neighbour
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import MICROSECONDS, count
-from mixlane.traffic.scan_clock import usual_step
+from mixlane.traffic.scan_clock import SPARSE_STEP, usual_step
 from mixlane.traffic.table import TOP_SPEED, Trace, state_frame
 
 _FAR_FROM_ORIGIN_M = 100_000.0
@@ -40,14 +40,19 @@ def _merged(mappings: Sequence[Mapping[str, str]]) -> dict[str, str]:
 
 
 def _columns(item: Input, roles: Sequence[str] = ROLES) -> dict[str, str]:
-    used = item.column_roles.roles | {"time", "date", "lat", "lon", "class", "week"}
+    used = item.column_roles.roles | {"time", "date", "lat", "lon", "class", "week", "valid"}
     used |= {"vehicle"} if item.recording.has_ids else set()
     used |= {"z"} if "level" in used else set()
-    return {
-        role: item.recording.columns[role].label
-        for role in roles
-        if role in used & item.recording.columns.keys()
-    }
+    used -= (
+        {"date"} if "start" in item.recording.stored[0].starts and not item.column_roles.adds_start else set()
+    )
+    labels = {role: column.label for role, column in item.recording.columns.items()}
+    for role, parts in ("vehicle", "id part"), ("date", ("year", "month")):
+        if role in labels:
+            labels[role] = "+".join(
+                [*(labels[part] for part in labels if part.startswith(parts)), labels[role]]
+            )
+    return {role: labels[role] for role in roles if role in used & labels.keys()}
 
 
 def _units(item: Input) -> dict[str, str]:
@@ -57,9 +62,13 @@ def _units(item: Input) -> dict[str, str]:
 
 def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> list[str]:
     notes = [note for item in inputs for note in (*item.log.notes, *item.column_roles.notes)]
-    for number, item in enumerate(inputs, 1):
+    for item in inputs:
         if item.log.first_unusable and not item.recording.dialect.wide:
-            where = f"input {number}" if inputs[1:] else "the input"
+            where = (
+                f"input {item.log.file_number}"
+                if inputs[1:] or FILE in item.recording.labels
+                else "the input"
+            )
             notes.append(f"The first unusable row in {where} is {item.log.first_unusable}.")
     if any(item.recording.dialect.generic and not names_its_vehicles(item, inputs) for item in inputs):
         notes.append("A table without a vehicle column was read as one vehicle.")
@@ -97,6 +106,10 @@ def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> li
             row_counts.slow_steps,
             f"Steps above {max_gap:g} s that are their sender's usual ones, bridged (see --max-gap)",
         ),
+        (
+            row_counts.rolled_over,
+            "Fixes that lay 1,024 weeks back, as after a GPS week rollover, moved forward",
+        ),
         (row_counts.gaps, f"Gaps of more than {max_gap:g} s (--max-gap), not interpolated"),
         (row_counts.jumps, f"Jumps faster than {TOP_SPEED:g} m/s, taken as teleports or reused ids"),
     ):
@@ -105,7 +118,9 @@ def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> li
     return list(dict.fromkeys(notes))
 
 
-def _doubts(inputs: Sequence[Input], options: Options, trace: Trace) -> Iterator[str]:
+def _doubts(
+    inputs: Sequence[Input], options: Options, trace: Trace, row_counts: RowCounts, step: float
+) -> Iterator[str]:
     """Yield notes on input that can be read, but is probably not what the user meant."""
     metric = [
         item for item in inputs if options.origin and not item.column_roles.degrees and count(item.sample)
@@ -115,6 +130,12 @@ def _doubts(inputs: Sequence[Input], options: Options, trace: Trace) -> Iterator
         yield (
             f"The traffic lies {far / 1000:,.0f} km from --origin, which places the point x=0, y=0. "
             "If x and y are map coordinates such as UTM, give --crs in its place."
+        )
+    if step > SPARSE_STEP and row_counts.interpolated > len(trace) / 10:
+        yield (
+            f"Fixes lie about {step / MICROSECONDS:.3g} s apart, and "
+            f"{row_counts.interpolated / len(trace):.0%} of the messages are interpolated. The neighbours "
+            "and the bits that obfuscate reports rest on that interpolation."
         )
     if "level" in trace.extra_columns:
         yield "Some vehicles pass above others. Those on different levels are not mixed."
@@ -154,7 +175,11 @@ def _time_and_place(trace: Trace) -> dict[str, Any]:
 
 def _unused_columns(item: Input) -> list[str]:
     used = {column.index for column in item.recording.columns.values()}
-    return [label.strip() for index, label in enumerate(item.recording.labels) if index not in used]
+    return [
+        label.strip()
+        for index, label in enumerate(item.recording.labels)
+        if index not in used and label not in PATH_LABELS
+    ]
 
 
 def _id_names(inputs: Sequence[Input]) -> str:
@@ -201,6 +226,9 @@ def describe(
         "rows_read": sum(len(item.recording) for item in inputs) + skipped.total(),
         "left_out": dict(sorted((skipped + row_counts.left_out).items())),
         "interpolated": row_counts.interpolated,
-        "notes": [*_notes(inputs, row_counts, max_gap), *_doubts(inputs, options, trace)],
+        "notes": [
+            *_notes(inputs, row_counts, max_gap),
+            *_doubts(inputs, options, trace, row_counts, step or 0),
+        ],
         **_time_and_place(trace),
     }

@@ -1,7 +1,7 @@
 """From position fixes in any order to Traffic."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,16 @@ from mixlane.traffic.geo import Georeference
 from mixlane.traffic.real_fixes import CARRIED_COLUMNS, KEPT_ROW
 from mixlane.traffic.resampling import resampled
 from mixlane.traffic.row_counts import CONFLICT, RowCounts, nothing_left
-from mixlane.traffic.rows import MICROSECONDS, Rows, ahead, count, join, take
+from mixlane.traffic.rows import MICROSECONDS, Rows, ahead, count, join, repeats, take
 from mixlane.traffic.scan_clock import ROUNDING, ScanClock, UnevenScanClock, usual_step
 from mixlane.traffic.senders import (
     DRIVING,
     FEWEST_DRIVEN_STEPS,
+    held,
     may_be_usual,
     with_usual_steps,
+    without_held,
+    without_resent,
     without_stuck_speeds,
 )
 from mixlane.traffic.sorting import Sorter
@@ -80,6 +83,19 @@ class Fixes:
     """Stretches of track, sorted by vehicle and time."""
     names: pl.Series
     geo: Georeference | None
+    filters: tuple[Callable[[Iterable[Rows], RowCounts], Iterator[Rows]], ...] = ()
+    """Steps that take the rows which are no new fixes out of each track. The sample has been through them."""
+
+    def without_stale_rows(self, *, resent: bool, mend: bool) -> "Fixes":
+        """Add the filter for ``resent`` states, and to ``mend`` held positions if the sample shows enough."""
+        vehicle = self.sample["vehicle"]
+        moving = vehicle[repeats(self.sample, "vehicle") & ~repeats(self.sample, "x", "y")]
+        holds = mend and np.isin(vehicle[held(self.sample)], moving).sum() >= max(3, 0.002 * len(vehicle))
+        filters = (*([without_resent] if resent else []), *([without_held] if holds else []))
+        blocks = list(without_repeats([self.sample], RowCounts())) if filters else []
+        for step in filters:
+            blocks = list(step(blocks, RowCounts()))
+        return replace(self, filters=filters, sample=join(blocks) if sum(map(count, blocks)) else self.sample)
 
     def times(self) -> Iterator[Floats]:
         return (rows["time"] for rows in self.blocks(RowCounts()))
@@ -97,24 +113,24 @@ class _NeedsResampling(Exception):
 
 def _whole_scans(blocks: Iterable[Rows]) -> Iterator[Rows]:
     """Blocks in time order, cut again so that no scan is split."""
-    held: list[Rows] = []
+    waiting: list[Rows] = []
     for rows in filter(count, blocks):
         time = rows["time"]
-        if (time[1:] < time[:-1]).any() or (held and time[0] < held[0]["time"][0]):
+        if (time[1:] < time[:-1]).any() or (waiting and time[0] < waiting[0]["time"][0]):
             raise _NeedsResampling
-        if held:
-            rest = int(np.searchsorted(time, held[0]["time"][0], side="right"))
-            held.append(take(rows, slice(rest)))
+        if waiting:
+            rest = int(np.searchsorted(time, waiting[0]["time"][0], side="right"))
+            waiting.append(take(rows, slice(rest)))
             if rest == len(time):
                 continue
-            yield join(held)
+            yield join(waiting)
             rows, time = take(rows, slice(rest, None)), time[rest:]
         last = int(np.searchsorted(time, time[-1]))
         if last:
             yield take(rows, slice(last))
-        held = [take(rows, slice(last, None))]
-    if held:
-        yield join(held)
+        waiting = [take(rows, slice(last, None))]
+    if waiting:
+        yield join(waiting)
 
 
 @kernel
@@ -208,7 +224,7 @@ def _without_resampling(
     fixes: Fixes, clock: ScanClock, max_gap: float, row_counts: RowCounts
 ) -> Iterator[Scans]:
     """One pass for input that resampling would not change. Raises _NeedsResampling on any other."""
-    if isinstance(clock, UnevenScanClock):
+    if isinstance(clock, UnevenScanClock) or fixes.filters:
         raise _NeedsResampling
     last, smooth = np.full((len(fixes.names), 6), np.nan), fixes.mostly_smooth
     for rows in _whole_scans(fixes.blocks(row_counts)):
@@ -247,6 +263,8 @@ def _clean_tracks(
     for rows in _reported(fixes.blocks(row_counts), "Sorting by vehicle", fixes.rows, progress):
         sorter.add(rows | {"time": clock.snap(rows["time"])})
     tracks = without_repeats(_reported(sorter.blocks(), "Resampling", len(sorter), progress), row_counts)
+    for step in fixes.filters:
+        tracks = step(tracks, row_counts)
     if fixes.mostly_smooth:
         tracks = without_spikes(tracks, row_counts)
     if cleaning.mend_stuck_speeds:

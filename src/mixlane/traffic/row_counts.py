@@ -12,6 +12,8 @@ from mixlane.traffic.rows import Rows, take
 DUPLICATE = "duplicate of another row"
 CONFLICT = "conflicting rows for one vehicle and time"
 SPIKE = "corrupt fix, far from the fixes before and after it"
+HELD = "position held over from an earlier fix"
+INVALID = "flagged as no valid fix"
 BETWEEN_SCANS = "between scans"
 SUMO_PERSON = "person or container, not a vehicle"
 
@@ -24,6 +26,8 @@ def nothing_left(left_out: Counter[str]) -> InputError:
     remedy = f"Give vehicles' ids, times and positions, or name their columns with {argument('columns')}"
     if any("not a motor vehicle" in reason or "not a vehicle" in reason for reason in +left_out):
         remedy = f"To read road users of every kind, give {argument('all_road_users', True)}"
+    if left_out[INVALID]:
+        remedy = f"To ignore the flag, give {argument('columns', {'valid': None})}"
     if left_out[BETWEEN_SCANS]:
         remedy = f"Raise {argument('rate')} or {argument('max_gap')}"
     return InputError(f"no row is usable ({reasons}). {remedy}.")
@@ -50,6 +54,8 @@ class RowCounts:
     """Steps above the default gap that were bridged, as their sender's usual ones."""
     stuck_speeds: int = 0
     """Fixes with a speed of 0 while their vehicle drives on."""
+    rolled_over: int = 0
+    """Fixes that were moved forward by a multiple of 1,024 weeks."""
 
     def drop(self, rows: Rows, which: Bools, reason: str) -> Rows:
         """``rows`` without those marked, which are counted."""

@@ -1,4 +1,4 @@
-"""Two habits of real senders: sending slowly as a rule, and a speed that is stuck at zero.
+"""Habits of real senders: sending slowly as a rule, a speed that is stuck at zero, and held positions.
 
 Like those in ``tracks``, these functions take rows sorted by vehicle and time and look only a few rows ahead
 and back.
@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats, inline
-from mixlane.traffic.row_counts import RowCounts
+from mixlane.traffic.row_counts import DUPLICATE, HELD, RowCounts
 from mixlane.traffic.rows import MICROSECONDS, Rows, count, repeats, take, with_context
 from mixlane.traffic.scan_clock import ScanClock
 from mixlane.traffic.table import TOP_SPEED
-from mixlane.traffic.tracks import USUAL_STEP, overshoot, run_ends, vectors
+from mixlane.traffic.tracks import USUAL_STEP, before, overshoot, run_ends, vectors
 
 DRIVING = 1.5
 """Metres a second. Slower changes of position may be a standing receiver's drift."""
@@ -27,6 +27,12 @@ _LEG = 0.3 * MICROSECONDS
 _MOST_ROWS_PER_LEG = 12
 _LEGS_AROUND = 10
 _SPARSE_STEP = 5.0 * MICROSECONDS
+_LONGEST_HOLD = 64
+"""Rows."""
+_SHORTEST_LEAP = 4.0
+"""Metres. Rounded positions leap by less."""
+_BRISK_START = 2.5
+"""Metres a second squared: the leap that a standing vehicle could make by itself."""
 
 
 @inline
@@ -131,3 +137,43 @@ def without_stuck_speeds(blocks: Iterable[Rows], step: float, row_counts: RowCou
                 name: np.where(stuck, np.nan, rows[name]) for name in rows.keys() & {"vx", "vy", "speed"}
             }
         yield take(rows, core)
+
+
+def held(rows: Rows) -> Bools:
+    """Mark the rows that repeat a position although their vehicle drove on.
+
+    That shows in their stated speed, or else in a leap after them that no standing vehicle could make.
+    """
+    again = repeats(rows, "vehicle", "x", "y")
+    if not again.any():
+        return again
+    time, speed = rows["time"] / MICROSECONDS, np.fmax(np.abs(vectors(rows, "v")), rows.get("speed", np.nan))
+    first, last = run_ends(np.append(again[1:], False))
+    same = np.append(repeats(rows, "vehicle")[1:], False)
+    step, leap = np.diff(time, append=np.inf).clip(1e-3), np.abs(np.diff(vectors(rows), append=0)) * same
+    pace, lasted = leap / step, time[last] - time[first]
+    sudden = (
+        (leap > _SHORTEST_LEAP) & (pace > _BRISK_START * step + 2) & (pace > 1.5 * np.append(pace[1:], 0))
+    )
+    mean = leap[last] / (lasted + step[last])
+    leaps = sudden[last] & (last - first < _LONGEST_HOLD) & (mean >= DRIVING) & (mean <= TOP_SPEED)
+    leaps |= before(leaps)[first] & ~same[last] & (last - first < _LONGEST_HOLD)  # a track's last position
+    return again & np.where(
+        np.isnan(speed), leaps, (speed >= DRIVING) & (speed * (lasted + step[first]) > _SHORTEST_LEAP)
+    )
+
+
+def without_held(blocks: Iterable[Rows], row_counts: RowCounts) -> Iterator[Rows]:
+    for rows, core in with_context(blocks, 2 * _LONGEST_HOLD + 2):
+        yield row_counts.drop(take(rows, core), held(rows)[core], HELD)
+
+
+def without_resent(blocks: Iterable[Rows], row_counts: RowCounts) -> Iterator[Rows]:
+    """Drop each row that sends the state logged just before it, and give its pseudonym to that one."""
+    for rows, core in with_context(blocks, 1):
+        pseudonym = rows.get("pseudonym", np.nan * rows["x"])
+        resent = repeats(rows, "vehicle", "x", "y") & before(np.isnan(pseudonym)) & ~np.isnan(pseudonym)
+        resent &= np.diff(rows["time"], prepend=-np.inf) <= MICROSECONDS
+        if resent.any():
+            rows = rows | {"pseudonym": np.where(np.roll(resent, -1), np.roll(pseudonym, -1), pseudonym)}
+        yield row_counts.drop(take(rows, core), resent[core], DUPLICATE)

@@ -7,10 +7,17 @@ import polars as pl
 
 from mixlane._numeric.compiled import Floats
 from mixlane.errors import InputError, argument
-from mixlane.io.infer.clocks import WEEK_S, counts_within_week, gps_to_unix
+from mixlane.io.infer.clocks import DAY_S, WEEK_S, counts_within_week, gps_to_unix
+from mixlane.io.infer.starts import Starts
 from mixlane.io.parsing.degrees import DegreeStyle, from_minutes, look_like_minutes, south_or_west
-from mixlane.io.parsing.numbers import NumberStyle, decimal_mark, is_blank, unit_in_cells
-from mixlane.io.parsing.times import StampStyle, seconds_of, utc_offsets, zone_of
+from mixlane.io.parsing.numbers import (
+    NumberStyle,
+    decimal_beside_thousands,
+    decimal_mark,
+    is_blank,
+    unit_in_cells,
+)
+from mixlane.io.parsing.times import UNIX_TIME, StampStyle, seconds_of
 from mixlane.io.schema.columns import QUANTITY_OF, ROLES, InputColumn
 from mixlane.io.schema.dialects import Dialect
 from mixlane.io.schema.options import Options
@@ -91,13 +98,32 @@ class Cells:
             head, {r: c for r, c in columns.items() if r not in others}, options
         )
         self._stamps: StampStyle | None = None
-        self.clock_only = self.in_pixels = False
-        self._settle_time(head, options)
-        timed = self._stamps is not None or head["time"].dtype.is_temporal()
-        self.zone = zone_of(head["time"]) if timed else None
+        self._starts: Starts | None = None
+        self.in_pixels, time = False, head["time"]
+        if time.dtype == pl.String:
+            self._stamps = StampStyle.of(
+                time, options.units["time"].name if "time" in options.units else None
+            )
+        # A spreadsheet stores a time of day as a moment in 1899.
+        in_1899 = time.dtype == pl.Datetime and (time.dt.year() < 1900).all()
+        self._no_date = time.dtype == pl.Time or in_1899 or bool(self._stamps and not self._stamps.dated)
+        self.clock_only, timed = self._no_date, self._stamps is not None or time.dtype.is_temporal()
+        self.zone = self._stamps.zone if self._stamps else getattr(time.dtype, "time_zone", None)
+        self.zone = None if self.zone == "UTC" else self.zone
+        if self._stamps and self._stamps.doubtful_zone:
+            log.note(
+                f"The time zone {self._stamps.doubtful_zone} is unknown or has several meanings, so "
+                "all times may be off by the same hours. An offset such as +01:00 leaves no doubt."
+            )
 
         numeric = [role for role in self.columns if role not in ("vehicle", "date", "time" if timed else "")]
         common_mark = decimal_mark([head[role] for role in numeric])
+        # Whole positions below 1,000 show what their marks mean only once they pass that.
+        self._small = {
+            role: head[role].unique()
+            for role in ("x", "y")
+            if role in numeric and not common_mark and head[role].dtype == pl.String
+        }
         self._styles: dict[str, NumberStyle | DegreeStyle] = {}
         self.units = {quantity: unit(quantity, name) for quantity, name in dialect.units.items()}
         if "lat" in self.columns and not self.units.get("position", Unit("m")).is_degrees:
@@ -112,6 +138,8 @@ class Cells:
             if role in ("x", "y") and re.search("pixel|image|img", self.columns[role].name):
                 text = text or "px"
             self.in_pixels |= text.casefold() in PIXELS
+            if role == "time" and not text and find_unit("time", self.columns[role].name):
+                text = self.columns[role].name.removeprefix("seconds")
             if text and role in QUANTITY_OF and QUANTITY_OF[role] not in options.units:
                 self._state_unit(role, text, stated, log)
         self.units |= stated | options.units
@@ -119,7 +147,9 @@ class Cells:
             self.units["time"] = Unit("clock time" if self.clock_only else "date and time")
         if "lat" in self.columns and not self.units["position"].is_degrees:
             self.units["position"] = unit("position", "deg")
-        if not common_mark and any(
+        self._log = log
+        self._find_thousands(head)
+        if not any(getattr(style, "decimal", None) for style in self._styles.values()) and any(
             head[role].cast(pl.String).str.contains(r"\d,\d").any() for role in numeric
         ):
             log.note("Commas in numbers such as 1,234 were read as decimal marks.")
@@ -132,9 +162,20 @@ class Cells:
             role: self._length_unit(role, head, options).scale for role in others.keys() & QUANTITY_OF.keys()
         }
         self._settle_week(head, options)
+        self._settle_start(head, options, log)
         self._in_minutes = "position" not in options.units and self._are_minutes(head)
         if self._in_minutes:
             log.note("Latitudes and longitudes were read as degrees and minutes, as in NMEA's 4807.038.")
+
+    def _find_thousands(self, batch: Batch) -> None:
+        for role, earlier in list(self._small.items()):
+            if batch[role].str.contains_any([",", "."]).any():
+                del self._small[role]
+                if decimal := decimal_beside_thousands(pl.concat([earlier, batch[role].unique()])):
+                    self._styles[role] = NumberStyle(decimal)
+                    self._log.note(
+                        "Marks in whole positions such as 1,234 or 1.234 were read as parting thousands."
+                    )
 
     def _length_unit(self, role: str, head: Batch, options: Options) -> Unit:
         """The unit of a length, width or height. If nothing states one, it is that of x and y."""
@@ -182,18 +223,25 @@ class Cells:
         labelled = re.fullmatch(r"(?i)(°|deg|degrees)?[ _]?(s|south|w|west)", self.columns[role].unit)
         return -np.abs(values) if labelled else values
 
-    def _settle_time(self, head: Batch, options: Options) -> None:
+    def _settle_start(self, head: Batch, options: Options, log: ReadingLog) -> None:
+        """Keep the column ``date`` unless the times are whole by themselves."""
+        column, time = self.columns.pop("date", None), self.parse("time", head)
+        dated = self.units.get("time", Unit("")).name == "date and time" or np.median(time) > UNIX_TIME
+        if not column or "week" in self.columns or np.isnan(time).all() or not head["date"].count():
+            return
+        chosen = "date" in options.columns
         order = options.units["time"].name if "time" in options.units else None
-        time = head["time"]
-        if time.dtype == pl.String:
-            self._stamps = StampStyle.of(time, order)
-        # A spreadsheet stores a time of day as a moment in 1899.
-        in_1899 = time.dtype == pl.Datetime and (time.dt.year() < 1900).all()
-        self.clock_only = time.dtype == pl.Time or in_1899 or bool(self._stamps and not self._stamps.dated)
-        if self.clock_only and "date" in self.columns and (style := StampStyle.of(self._joined(head), order)):
-            self._stamps, self.clock_only = style, False
-        else:
-            self.columns.pop("date", None)
+        starts = Starts(
+            head, column, order, log, strict=self.clock_only and (chosen or column.name == "date")
+        )
+        start = starts.seconds(head)
+        if np.isnan(start).all() or (dated and not (chosen and np.nanmax(start) < UNIX_TIME)):
+            return
+        time = time * self.units.get("time", Unit("s")).scale
+        starts.whole_days = bool(abs(np.fmin.reduce(time - start % DAY_S)) < np.nanmin(time))
+        self._starts, self.columns["date"] = starts, column
+        if self.clock_only:
+            self.units["time"], self.clock_only = Unit("date and time"), False
 
     def _state_unit(self, role: str, text: str, stated: dict[str, Unit], log: ReadingLog) -> None:
         quantity, label = QUANTITY_OF[role], self.columns[role].label
@@ -228,18 +276,12 @@ class Cells:
                 f"Write {wanted}, or name another column with {argument('columns', {role: 'NAME'})}."
             )
 
-    @staticmethod
-    def _joined(batch: Batch) -> pl.Series:
-        date, time = batch["date"], batch["time"]
-        date = date.dt.to_string("%Y-%m-%d") if date.dtype.is_temporal() else date.cast(pl.String)
-        return date + " " + (time.dt.to_string("%H:%M:%S%.f") if time.dtype.is_temporal() else time)
-
     def parse(self, role: str, batch: Batch) -> Floats:
         cells = batch[role]
         if role == "time" and self._stamps:
-            return self._stamps.parse(self._joined(batch) if "date" in self.columns else cells)
+            return self._stamps.parse(cells)
         if role == "time" and cells.dtype.is_temporal():
-            return seconds_of(cells.dt.time() if self.clock_only and cells.dtype != pl.Time else cells)
+            return seconds_of(cells.dt.time() if self._no_date and cells.dtype != pl.Time else cells)
         if role == "time" and self.columns[role].name in ("secmark", "dsecond"):
             ticks = self._styles[role].parse(cells)
             return np.where(ticks == _SEC_MARK_UNAVAILABLE, np.nan, ticks)
@@ -249,18 +291,25 @@ class Cells:
 
     def numbers(self, batch: Batch) -> Rows:
         """Time and state, with longitude as ``x``, latitude as ``y``, and z in metres as ``level``."""
-        rows = {
-            role: self.parse(role, batch)
-            for role in self.columns
-            if role in (*QUANTITY_OF, *_EXTENTS.values())
-        }
+        self._find_thousands(batch)
+        rows, time = {}, batch["time"]
+        if self.zone and self._stamps:
+            rows["time"], rows["utc_offset"] = self._stamps.with_offsets(time)
+        elif self.zone:
+            rows["utc_offset"] = seconds_of(time.dt.base_utc_offset() + time.dt.dst_offset())
+        for role in self.columns:
+            if role in (*QUANTITY_OF, *_EXTENTS.values()) and role not in rows:
+                rows[role] = self.parse(role, batch)
+        if self._starts and self._no_date:
+            rows["time"] = rows["time"] + self._starts.seconds(batch)
+        elif self._starts:  # the unit of the times is settled later
+            rows["start"] = self._starts.seconds(batch)
+            rows["time"] = np.where(np.isnan(rows["start"]), np.nan, rows["time"])
         for role, scale in self._scales.items():
             metres, (low, high) = rows.pop(role) * scale, _POSSIBLE_METRES[role]
             rows["level" if role == "z" else role] = np.where(
                 (metres > low) & (metres < high), metres, np.nan
             )
-        if self.zone:
-            rows["utc_offset"] = utc_offsets(batch["time"])
         if "week" in self.columns:
             rows["time"] = gps_to_unix(self.parse("week", batch), rows["time"] * self._week_scale)
         if "lat" in rows:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mixlane._numeric.compiled import Floats
-from mixlane.io.infer.clocks import from_packed, its_to_unix
+from mixlane.io.infer.clocks import DAY_S, EXCEL_DAYS_TO_1970, from_packed, its_to_unix
 from mixlane.io.infer.placement import from_true_north, to_degrees
 from mixlane.io.infer.unavailable import UnavailableCodes
 from mixlane.io.schema.columns import QUANTITY_OF
@@ -16,12 +16,10 @@ from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import MICROSECONDS, Rows
 from mixlane.traffic.table import EXTRA_COLUMNS
 
+MARK = "mark "
+"""Before a column's name, the stored column of the hashes of its cells."""
 LATEST_TIME = 9e9
 """Seconds: the year 2255."""
-UNIX_TIME = 6e8
-"""Seconds. A later time is taken to count from 1970."""
-_DAY = 86400.0
-_EXCEL_DAYS_TO_1970 = 25569
 _FURTHEST = 1e10
 _FASTEST = 1e3
 """No speed or acceleration in SI units is larger. Such a value is a code for "unknown"."""
@@ -48,6 +46,8 @@ class ColumnRoles:
     """A coordinate system that the positions must be taken out of."""
     true_north_in: Georeference | None = None
     """The grid of x and y, if directions are measured from true north and not from its own."""
+    swapped: bool = False
+    """Whether the stored x is the latitude, and y the longitude."""
     y_down: bool = False
     """Whether y must be mirrored to point north."""
     offset: tuple[float, float] = (0.0, 0.0)
@@ -59,6 +59,8 @@ class ColumnRoles:
     earliest_time: float = -LATEST_TIME
     past_midnight: bool = False
     """Whether clock times before noon belong to the next day."""
+    adds_start: bool = False
+    """Whether times count from the stored ``start``: their day, or the start of their trip."""
     zero_is_corrupt: bool = False
     speed_only: bool = False
     """Whether ``vx,vy`` lie along axes other than those of the positions."""
@@ -72,20 +74,23 @@ class ColumnRoles:
     def seconds(self, time: Floats) -> Floats:
         unit = self.units["time"]
         if unit.name == "excel":  # a count of days is exact only to the millisecond
-            return np.round((time - _EXCEL_DAYS_TO_1970) * _DAY, 3)
+            return np.round((time - EXCEL_DAYS_TO_1970) * DAY_S, 3)
         time = time if unit.scale == 1 else time * unit.scale
         if unit.name.endswith("hhmmss"):
             time = from_packed(time)
         if self.its_time or self.epoch:
             return its_to_unix(time) if self.its_time else time + self.epoch
-        return np.where(time < _DAY / 2, time + _DAY, time) if self.past_midnight else time
+        return np.where(time < DAY_S / 2, time + DAY_S, time) if self.past_midnight else time
 
     def convert(self, stored: Rows, row_counts: RowCounts) -> Rows:
         """Rows in SI units or degrees, timed in seconds, without the fixes that cannot be real."""
         stored = self.unavailable.removed(stored, row_counts)
+        stored = stored | {"x": stored["y"], "y": stored["x"]} if self.swapped else stored
         rows = {"vehicle": stored["vehicle"], "time": self.seconds(stored["time"])}
+        if self.adds_start:
+            rows["time"] = rows["time"] + stored["start"]
         for role in self.roles:
-            if role in (*EXTRA_COLUMNS, *CARRIED_COLUMNS):
+            if role in (*EXTRA_COLUMNS, *CARRIED_COLUMNS) or role.startswith(MARK):
                 rows[role] = stored[role]
                 continue
             scale = self.units[QUANTITY_OF[role]].scale

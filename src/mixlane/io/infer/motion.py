@@ -133,6 +133,14 @@ class Motion:
         )
 
 
+def without_held_positions(sample: Rows) -> Rows:
+    """Drop the rows that repeat a position, if most moves are single leaps between such rows."""
+    held = repeats(sample, "vehicle", "x", "y") & ~repeats(sample, "time")
+    moves = repeats(sample, "vehicle") & ~repeats(sample, "x", "y")
+    leaps = (held[:-2] & moves[1:-1] & held[2:]).sum()
+    return take(sample, ~held) if leaps >= max(4, moves.sum() / 2) else sample
+
+
 def looks_like_degrees(sample: Rows) -> bool | None:
     """Whether x and y, said to be metres, behave like degrees. None if they might be and nothing tells."""
     if not (sample["x"].any() and sample["y"].any()):

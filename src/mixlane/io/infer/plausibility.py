@@ -13,7 +13,7 @@ from mixlane.io.infer.motion import FEWEST_STEPS, Motion
 from mixlane.io.infer.placement import Crs
 from mixlane.io.schema.options import Options
 from mixlane.traffic.row_counts import RowCounts
-from mixlane.traffic.rows import MICROSECONDS, Rows
+from mixlane.traffic.rows import MICROSECONDS, Rows, count
 from mixlane.traffic.senders import DRIVING, fixes_to_prove_stuck
 from mixlane.traffic.table import TOP_SPEED
 from mixlane.traffic.tracks import Vectors
@@ -25,6 +25,7 @@ _SLOWEST_TRAFFIC = 0.05
 _FASTEST_IN_REVERSE = 4.0
 _HARDEST_ACCELERATION = 15.0
 """Metres a second squared, for the median."""
+_EARTH_RADIUS = 6_378_137.0
 _JOGGING = 3.0
 _NEAR_GRID_ZERO, _LARGEST_NETWORK = 50_000.0, 150_000.0
 """Metres."""
@@ -162,7 +163,7 @@ class Plausibility:
                 f"Give their units, as in {argument('units', {'time': 's', 'position': 'km'})}",
             )
 
-    def check_swapped_degrees(self, rows: Rows) -> None:
+    def check_swapped_degrees(self, rows: Rows, lon: str, lat: str) -> None:
         """Refuse latitudes and longitudes that fit the speeds only when they are swapped."""
         if not self._roles.degrees or self._roles.source_crs or not (np.abs(rows["x"]) <= 90).all():
             return
@@ -174,7 +175,19 @@ class Plausibility:
         if swapped and abs(swapped - 1) < 0.02 and "speed" not in self._options.units:
             self._refuse(
                 "the speeds fit the positions only if latitude and longitude are swapped",
-                f"Name the right columns with {argument('columns', {'lat': 'NAME', 'lon': 'NAME'})}",
+                f"To swap them, give {argument('columns', {'lat': lon, 'lon': lat})}",
+            )
+
+    def check_web_mercator(self, rows: Rows) -> None:
+        """Refuse metres that overstate the stated speeds by just what Web Mercator does at their latitude."""
+        if self._roles.degrees or not count(rows) or self._options.units.keys() & {"position", "speed"}:
+            return
+        scale = 1 / np.cosh(np.median(rows["y"]) / _EARTH_RADIUS)
+        ratio = Motion.of(rows).speed_ratio() if 0.2 < scale < 0.93 else None
+        if ratio and abs(ratio / scale - 1) < 0.015:
+            self._refuse(
+                f"the positions move {1 / ratio:.2f} times as fast as the stated speeds, as in Web Mercator",
+                f"If that is their coordinate system, give {argument('crs', 'EPSG:3857')}",
             )
 
     def check_mirrored_headings(

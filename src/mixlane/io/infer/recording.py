@@ -1,7 +1,7 @@
 """One input's rows as numbers on disk, still in the units that they came in."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,23 +10,33 @@ import polars as pl
 from mixlane._numeric.compiled import Bools, Floats
 from mixlane.errors import InputError, argument
 from mixlane.io.infer.cells import HEAD_ROWS, Batch, Cells, is_optional
-from mixlane.io.infer.clocks import COUNTERS_MS, find_cycle, unwrapped, vehicles_come_in_turn
-from mixlane.io.infer.column_contents import choose_columns
+from mixlane.io.infer.clocks import (
+    COUNTERS_MS,
+    find_clock_change,
+    find_cycle,
+    on_one_clock,
+    unwrapped,
+    vehicles_come_in_turn,
+)
+from mixlane.io.infer.column_contents import choose_columns, flagged_invalid
+from mixlane.io.infer.column_roles import MARK
 from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE, MotorVehicles
-from mixlane.io.parsing.ids import Ids, as_text
+from mixlane.io.parsing.ids import Ids, as_text, text_or_blank
 from mixlane.io.parsing.numbers import is_empty
-from mixlane.io.schema.columns import InputColumn
+from mixlane.io.schema.columns import FILE, PATH_LABELS, PLACE_IN_FILES, ROLES, InputColumn
 from mixlane.io.schema.dialects import Dialect
 from mixlane.io.schema.options import Options
 from mixlane.io.schema.table import ReadingLog, Table
 from mixlane.io.schema.units import Unit, unit
 from mixlane.traffic.real_fixes import KEPT_ROW
-from mixlane.traffic.row_counts import SUMO_PERSON, nothing_left
-from mixlane.traffic.rows import Rows, Stored, count, take
+from mixlane.traffic.row_counts import INVALID, SUMO_PERSON, nothing_left
+from mixlane.traffic.rows import Rows, Stored, count, sort, take
 from mixlane.traffic.sampling import sample_tracks
 from mixlane.traffic.spool import Spool
 
 _CODED_ROLES = ("vehicle", "pseudonym", "trip", "class")
+ROWS_PER_FILE = 2**36
+"""A row's PLACE_IN_FILES is its file's number times this, plus its own number."""
 _ID_SEPARATOR = "\x1f"
 """Joins an id to the cells that tell apart the cars which share it."""
 
@@ -51,6 +61,8 @@ class RawRecording:
     """For the roles ``pseudonym`` and ``trip``, the text of each stored code."""
     in_pixels: bool
     zone: str | None
+    spare: list[InputColumn]
+    """The unused columns that may tell vehicles or recordings apart."""
     labels: Sequence[str]
     """Of all the table's columns."""
     kept: list[pl.DataFrame]
@@ -60,8 +72,10 @@ class RawRecording:
     def has_ids(self) -> bool:
         """Whether the vehicles have names of their own. If not, there is one, named after the file."""
         column = self.columns.get("vehicle")
-        return column is not None and not (
-            (column.tentative or self.dialect.tentative_ids) and len(self.names) == 1
+        return (
+            column is not None
+            and column.label != FILE
+            and not ((column.tentative or self.dialect.tentative_ids) and len(self.names) == 1)
         )
 
     def __len__(self) -> int:
@@ -75,8 +89,13 @@ class RawRecording:
             yield rows | {"vehicle": by_code[rows["vehicle"].astype(np.intp)]}
 
     def sample(self) -> Rows:
+        """Return stretches of track. Where times count from several starts, each start makes a vehicle."""
         vehicles = len(self.names)
-        return sample_tracks(lambda: self.blocks(np.arange(float(vehicles))), len(self), vehicles, self.span)
+        rows = sample_tracks(lambda: self.blocks(np.arange(float(vehicles))), len(self), vehicles, self.span)
+        if "start" in rows and np.ptp(rows["start"]):
+            trip = np.unique(rows["vehicle"] + 1j * rows["start"], return_inverse=True)[1]
+            rows = sort(rows | {"vehicle": trip.astype(np.float64)}, "vehicle", "time", "x", "y")
+        return rows
 
 
 def _numbered_if_reused(names: pl.Series, log: ReadingLog) -> pl.Series:
@@ -88,6 +107,13 @@ def _numbered_if_reused(names: pl.Series, log: ReadingLog) -> pl.Series:
         )
     numbered = pl.format("{}#{}", "id", pl.int_range(1, pl.len() + 1).over("id"))
     return ids.select(pl.when(pl.col("id").is_duplicated()).then(numbered).otherwise("id")).to_series()
+
+
+def _named_after_files(names: pl.Series) -> pl.Series:
+    """Shorten ``file:track`` to ``file`` where the file has only that track."""
+    files = pl.first().str.split(_ID_SEPARATOR).list.first()
+    whole = pl.first().str.replace(_ID_SEPARATOR, ":")
+    return names.to_frame().select(pl.when(files.is_unique()).then(files).otherwise(whole)).to_series()
 
 
 def _unusable(rows: Rows) -> dict[str, Bools]:
@@ -109,6 +135,9 @@ def _usable(rows: Rows, batch: Batch, before: int, log: ReadingLog) -> tuple[Row
         return rows, batch
     bad = np.logical_or.reduce(list(unusable.values()))
     place = f"data row {before + int(bad.argmax()) + 1:,}, not counting empty ones"
+    if PLACE_IN_FILES in batch and not log.first_unusable:
+        log.file_number, row = divmod(batch[PLACE_IN_FILES][int(bad.argmax())], ROWS_PER_FILE)
+        place = f"data row {row:,}"
     log.first_unusable = log.first_unusable or place
     log.skipped.update({reason: int(which.sum()) for reason, which in unusable.items()})
     return take(rows, ~bad), {role: series.filter(~bad) for role, series in batch.items()}
@@ -116,6 +145,7 @@ def _usable(rows: Rows, batch: Batch, before: int, log: ReadingLog) -> tuple[Row
 
 def _batches(table: Table, columns: dict[str, InputColumn]) -> Iterator[dict[str, pl.Series]]:
     """Cells by role, without the rows that are empty throughout."""
+    by_path = [role for role, column in columns.items() if column.label in PATH_LABELS]
     for batch in table.batches([column.index for column in columns.values()]):
         cells = dict(zip(columns, batch, strict=True))
         for role, series in cells.items():
@@ -134,7 +164,9 @@ def _batches(table: Table, columns: dict[str, InputColumn]) -> Iterator[dict[str
             ):
                 cells[role] = series.cast(pl.String)
         if is_empty(cells["time"]).any():
-            empty = (is_empty(series) for role, series in cells.items() if not is_optional(role))
+            empty = (
+                is_empty(series) for role, series in cells.items() if role in ROLES and role not in by_path
+            )
             filled = ~pl.select(pl.all_horizontal(*empty)).to_series()
             cells = {role: series.filter(filled) for role, series in cells.items()}
         if len(cells["time"]):
@@ -147,11 +179,23 @@ def _span(stored: Iterable[Stored]) -> tuple[float, float]:
 
 
 def _with_running_time(recording: RawRecording, spool: Spool, log: ReadingLog) -> RawRecording:
-    """The same recording with a time that keeps counting, if its own returns to zero."""
+    """The same recording with a time that keeps counting, if its own returns to zero or is set back."""
 
     def blocks() -> Iterator[Rows]:
         return (block.get() for block in recording.stored)
 
+    def replaced(new: Iterator[Rows]) -> RawRecording:
+        stored = [Stored.put(spool, rows) for rows in new]
+        return replace(recording, stored=stored, span=_span(stored))
+
+    if "date" in recording.columns and recording.units.get("time", Unit("")).name != "date and time":
+        return recording
+    if recording.units.get("time", Unit("")).name == "date and time" and not recording.zone:
+        if not (change := find_clock_change(blocks)):
+            return recording
+        log.note("The clocks change for daylight saving time. Later times were put on the earlier clock.")
+        in_turn = vehicles_come_in_turn(blocks(), len(recording.names))
+        return replaced(on_one_clock(blocks(), *change, in_turn=in_turn))
     cycle: float | None = COUNTERS_MS.get(recording.columns["time"].name)
     if cycle and "time" not in recording.units:
         recording = replace(recording, units=recording.units | {"time": unit("time", "ms")})
@@ -160,16 +204,15 @@ def _with_running_time(recording: RawRecording, spool: Spool, log: ReadingLog) -
     if not cycle:
         return recording
     in_turn = vehicles_come_in_turn(blocks(), len(recording.names))
-    stored = [Stored.put(spool, rows) for rows in unwrapped(blocks(), cycle, in_turn=in_turn)]
-    span = _span(stored)
-    if span != recording.span:
+    running = replaced(unwrapped(blocks(), cycle, in_turn=in_turn))
+    if running.span != recording.span:
         log.note(f"The time returns to zero at {cycle:,.12g}, and was counted on from there.")
     if in_turn:
         log.note(
             "The rows are sorted by vehicle and the time wraps, so each vehicle was taken to start within "
             "half a cycle of the one before. Rows in the order of their arrival leave no such doubt."
         )
-    return replace(recording, stored=stored, span=span)
+    return running
 
 
 def _names_in_use(ids: Ids, stored: list[Stored]) -> tuple[pl.Series, Floats]:
@@ -192,18 +235,29 @@ def _head(batches: Iterator[Batch], log: ReadingLog) -> list[Batch]:
     return head
 
 
-def record(
-    table: Table, options: Options, spool: Spool, log: ReadingLog, report: Callable[[], None]
-) -> RawRecording:
+def record(table: Table, options: Options, spool: Spool, log: ReadingLog) -> RawRecording:
     """Read the table once, into ``spool``. Positions go under ``x,y``, even if they are ``lon,lat``."""
-    columns = choose_columns(table, options.columns, log)
+    header = table.header
+    columns, spare = choose_columns(table, options.columns, log)
     if options.all_road_users:
         columns = {role: column for role, column in columns.items() if role not in ("class", "lane", "edge")}
+    paths = {
+        label: header.column("", header.labels.index(label))
+        for label in PATH_LABELS
+        if label in header.labels
+    }
+    per_file = {"id part 0": paths[FILE]} if FILE in paths and header.dialect.ids_per_file else {}
+    columns |= per_file if "vehicle" in columns else {"vehicle": paths[FILE]} if FILE in paths else {}
     if "trip" in columns and columns.get("vehicle", columns["trip"]).index == columns["trip"].index:
         del columns["trip"]
+    parts = [role for role in columns if role.startswith("id part")]
+    spare = [*(columns[role] for role in parts), *(c for c in spare if c != columns.get("vehicle"))]
+    marks = {MARK + column.word: column for column in spare if options.marks}
     keep = {f"keep {name}": table.header.require("keep", name, argument("keep")) for name in options.keep}
     reuse = {f"reuse {n}": c for n, c in enumerate(table.header.usual("reuse")) if "vehicle" in columns}
-    wanted = columns | reuse | keep
+    wanted = (
+        columns | reuse | keep | marks | {label: paths[label] for label in paths.keys() & {PLACE_IN_FILES}}
+    )
     batches = _batches(table, wanted)
     head = _head(batches, log)
     top = {role: pl.concat([b[role] for b in head], how="vertical").head(HEAD_ROWS) for role in wanted}
@@ -214,8 +268,14 @@ def record(
     coded = {"pseudonym": Ids(), "trip": Ids()}
     kept: list[pl.DataFrame] = []
     stored, span, seen = [], (np.inf, -np.inf), 0
-    filled = {"lat", "lon", "date", "week", "class", "lat_side", "lon_side"}
+    filled = {"lat", "lon", "date", "week", "class", "valid", "lat_side", "lon_side", "month", "year", *parts}
     for batch in itertools.chain(head, batches):
+        if (
+            "valid" in batch
+            and (invalid := flagged_invalid(batch["valid"], columns["valid"], header.dialect.valid)).any()
+        ):
+            log.skipped[INVALID] += int(invalid.sum())
+            batch = {role: series.filter(~invalid) for role, series in batch.items()}
         if not len(batch["time"]):
             continue
         rows, vehicle = cells.numbers(batch), batch.get("vehicle")
@@ -223,12 +283,21 @@ def record(
             rows["vehicle"] = ids.codes(pl.Series([0])).repeat(len(batch["time"]))
         else:
             if reuse:
-                marks = (pl.lit(pl.Series(cells.parse(role, batch))).cast(pl.String) for role in reuse)
+                sizes = (pl.lit(pl.Series(cells.parse(role, batch))).cast(pl.String) for role in reuse)
                 vehicle = pl.select(
-                    pl.concat_str(pl.lit(as_text(vehicle)), *marks, separator=_ID_SEPARATOR)
+                    pl.concat_str(pl.lit(as_text(vehicle)), *sizes, separator=_ID_SEPARATOR)
                 ).to_series()
+            for role in reversed(parts):
+                vehicle = (
+                    as_text(batch[role]).fill_null("")
+                    + (_ID_SEPARATOR if per_file else ":")
+                    + as_text(vehicle)
+                )
             rows["vehicle"] = ids.codes(vehicle)
         rows |= {role: codes.codes(batch[role]) for role, codes in coded.items() if role in batch}
+        rows |= {
+            role: (text_or_blank(batch[role]).hash().to_numpy() >> np.uint64(12)) * 1.0 for role in marks
+        }
         if keep:
             rows[KEPT_ROW] = seen + np.arange(float(count(rows)))
             kept.append(pl.DataFrame(dict(zip(options.keep, (batch[role] for role in keep), strict=True))))
@@ -237,16 +306,17 @@ def record(
             filled |= {role for role in rows.keys() - filled if not np.isnan(rows[role]).all()}
             stored.append(Stored.put(spool, rows))
             span = min(span[0], rows["time"].min()), max(span[1], rows["time"].max())
-        report()
     stored = list(motor_vehicles.of_whole(stored, spool))
+    if header.dialect.generic:
+        motor_vehicles.note_unknown_classes()
     if not stored:
         raise nothing_left(log.skipped)
     if log.skipped[SUMO_PERSON] or log.skipped[NOT_A_MOTOR_VEHICLE]:
         (names, rank), span = _names_in_use(ids, stored), _span(stored)
     else:
         names, rank = ids.names()
-    if reuse:
-        names = _numbered_if_reused(names, log)
+    if reuse or per_file:
+        names = _numbered_if_reused(names, log) if reuse else _named_after_files(names)
         names, rank = names.sort(), (names.rank("ordinal").to_numpy() - 1.0)[rank.astype(np.intp)]
     filled |= {"z"} if "level" in filled else set()
     recording = RawRecording(
@@ -261,6 +331,7 @@ def record(
         span=span,
         coded={role: codes.by_code() for role, codes in coded.items()},
         zone=cells.zone,
+        spare=spare,
         labels=table.header.labels,
         kept=kept,
         in_pixels=cells.in_pixels,

@@ -77,6 +77,9 @@ class _Classes:
         self._labels: list[str] = []
         self._is_other = np.zeros(1, bool)
 
+    def __len__(self) -> int:
+        return len(self._labels)
+
     def codes(self, cells: pl.Series) -> Floats:
         """A number per row that stands for its class, or -1 for a blank."""
         return np.nan_to_num(self._ids.codes(cells), nan=-1)
@@ -90,6 +93,14 @@ class _Classes:
             self._labels += new
             self._is_other = np.concatenate((self._is_other[:-1], verdicts, [False]))
         return self._is_other[codes.astype(np.intp)]
+
+    def unknown(self) -> list[str]:
+        """Return the labels that count as motor vehicles only because they are not understood."""
+        if self._station_types:
+            return []
+        return sorted(
+            one for one in self._labels if not (is_other_road_user(one) or _mentions(one, _MOTOR_VEHICLES))
+        )
 
     def label(self, code: float) -> str:
         return self._labels[int(code)] if code >= 0 else ""
@@ -143,7 +154,7 @@ class MotorVehicles:
     """Leaves out the rows of other road users."""
 
     def __init__(self, columns: dict[str, InputColumn], log: ReadingLog) -> None:
-        self._log = log
+        self._log, self._column = log, columns.get("class")
         self._classes = _Classes(columns.get("class"))
         self._persons: _SumoPersons | None = None
         if "edge" in columns and "lane" in columns:
@@ -182,6 +193,18 @@ class MotorVehicles:
             rows = self._without(self._without(rows, persons, SUMO_PERSON), cyclists, NOT_A_MOTOR_VEHICLE)
             if count(rows):
                 yield Stored.put(spool, rows)
+
+    def note_unknown_classes(self) -> None:
+        """Name the classes that are not understood. A column called ``label`` more often holds ids."""
+        unknown = self._classes.unknown()
+        if self._column and unknown and (self._column.name != "label" or len(unknown) < len(self._classes)):
+            listed = ", ".join(repr(label[:30]) for label in unknown[:12]) + (
+                " and more" if unknown[12:] else ""
+            )
+            self._log.note(
+                f"These classes in {self._column.label!r} were not understood, and count as motor vehicles: "
+                f"{listed}. If they are none, they give cover that does not exist: remove their rows."
+            )
 
     def _without(self, rows: Rows, which: Bools, reason: str) -> Rows:
         if not which.any():

@@ -5,16 +5,17 @@ import math
 import numpy as np
 
 from mixlane.errors import InputError, argument
-from mixlane.io.infer.clocks import packed_unit
-from mixlane.io.infer.column_roles import LATEST_TIME, UNIX_TIME, ColumnRoles
+from mixlane.io.infer.clocks import DAY_S, packed_unit
+from mixlane.io.infer.column_roles import LATEST_TIME, ColumnRoles
 from mixlane.io.infer.directions import DirectionInference
 from mixlane.io.infer.heights import heights_are_reliable
-from mixlane.io.infer.motion import Motion, looks_like_degrees
+from mixlane.io.infer.motion import Motion, looks_like_degrees, without_held_positions
 from mixlane.io.infer.placement import Crs, middle
 from mixlane.io.infer.plausibility import Plausibility
 from mixlane.io.infer.recording import RawRecording
 from mixlane.io.infer.unavailable import UnavailableCodes
-from mixlane.io.schema.columns import POINT_X, STEP_COUNT_NAMES
+from mixlane.io.parsing.times import UNIX_TIME
+from mixlane.io.schema.columns import POINT_X, STEP_COUNT_NAMES, InputColumn
 from mixlane.io.schema.options import Options
 from mixlane.io.schema.units import Unit, find_unit, unit
 from mixlane.traffic.real_fixes import KEPT_ROW
@@ -52,6 +53,7 @@ class UnitInference:
     def __init__(
         self,
         recording: RawRecording,
+        sample: Rows,
         options: Options,
         crs: Crs | None,
         offset: tuple[float, float],
@@ -61,12 +63,12 @@ class UnitInference:
         """``offset`` leads from x and y to the grid of ``crs``. With ``leave_grid`` they become degrees."""
         self._recording, self._options, self._columns = recording, options, recording.columns
         self._offset, self._leave_grid = offset, leave_grid
-        sample = recording.sample()
         roles = {"x", "y"} | ({*self._columns, "utc_offset", KEPT_ROW} & sample.keys()) - {"time", "vehicle"}
         units = {quantity: unit(quantity, name) for quantity, name in _SI.items()} | recording.units
         self.column_roles = ColumnRoles(roles, units, UnavailableCodes.find(sample, units))
         self._sample = self.column_roles.unavailable.removed(sample, row_counts := RowCounts())
         self.column_roles.has_codes = row_counts.unavailable > 0
+        self._with_held, self._sample = self._sample, without_held_positions(self._sample)
         if not count(self._sample):
             raise nothing_left(row_counts.left_out)
         self._plausibility = plausibility = Plausibility(
@@ -81,15 +83,22 @@ class UnitInference:
         rows = self.converted()
         if not recording.has_ids and "vehicle" not in options.columns and recording.dialect.generic:
             plausibility.check_one_vehicle(rows)
-        plausibility.check_swapped_degrees(rows)
-        self._check_speeds()
-        plausibility.check_speeds(rows)
+        plausibility.check_swapped_degrees(rows, *(column.word for column in self._axes()))
+        if not crs:
+            plausibility.check_web_mercator(rows)
+        if not recording.dialect.fixed_units:
+            self._check_speeds()
+            plausibility.check_speeds(rows)
         plausibility.check_accelerations(rows)
         DirectionInference(recording, self._sample, options, self.column_roles).settle(crs, plausibility)
         self._settle_height()
 
-    def converted(self) -> Rows:
-        return self.column_roles.convert(self._sample, RowCounts())
+    def converted(self, *, whole: bool = False) -> Rows:
+        """Return the sample in SI units. Only the ``whole`` one has the rows whose positions are held."""
+        return self.column_roles.convert(self._with_held if whole else self._sample, RowCounts())
+
+    def _axes(self) -> list[InputColumn]:
+        return [self._columns[role] for role in (("lon", "lat") if "lat" in self._columns else "xy")]
 
     def _motion(self) -> Motion:
         return Motion.of(self.converted(), degrees=self.column_roles.degrees)
@@ -110,7 +119,7 @@ class UnitInference:
                 "No id occurs twice, so all are taken as standing, which can overstate the bits. If the ids "
                 "only number the rows, give --columns vehicle=NAME, or --columns vehicle= for one vehicle."
             )
-        clashes = (repeats(sample, "time") & ~repeats(sample, "x", "y")).sum()
+        clashes = (repeats(sample, "vehicle", "time") & ~repeats(sample, "x", "y")).sum()
         if not self._recording.has_ids and clashes > count(sample) / 4:
             raise InputError(
                 "there is no column for vehicle, and many rows share a time, so they are not of one vehicle. "
@@ -141,6 +150,12 @@ class UnitInference:
         is_packed = column_roles.units["time"].name.endswith("hhmmss")
         time = column_roles.seconds(time) if is_packed else time
         if (
+            "start" in self._sample
+        ):  # beside whole days, times that run on for days do not start anew each day
+            runs_on = column_roles.seconds(np.array(self._recording.span))[1] > 2 * DAY_S
+            own_starts = "date" in self._options.columns or (self._sample["start"] % DAY_S).any()
+            column_roles.adds_start = bool(own_starts or not runs_on)
+        elif (
             (self._recording.clock_only or is_packed)
             and time.min() < 3600
             and 23 * 3600 < time.max() < 24 * 3600
@@ -154,6 +169,7 @@ class UnitInference:
 
     def _settle_position(self, crs: Crs | None) -> None:
         column_roles, stated = self.column_roles, self._recording.units.get("position")
+        x, y = self._axes()
         either = self._recording.dialect.may_hold_degrees
         in_degrees = stated.is_degrees if stated else either and looks_like_degrees(self.converted())
         if crs and "lat" not in self._columns and not (in_degrees and not crs.geographic):
@@ -166,7 +182,7 @@ class UnitInference:
                 raise InputError(
                     "x and y look like degrees, not metres. "
                     f"If x is longitude, give {_units(position='deg')}. "
-                    f"If it is latitude, give {_columns(lat='x', lon='y')}. "
+                    f"If it is latitude, give {_columns(lat=x.word, lon=y.word)}. "
                     f"For metres, give {_units(position='m')}."
                 )
             elif verdict is None:
@@ -176,11 +192,14 @@ class UnitInference:
         row_counts = RowCounts()
         column_roles.convert(self._sample, row_counts)
         if 2 * row_counts.left_out["impossible position"] > count(self._sample):
-            raise InputError(
-                "most positions lie outside the earth. If latitude and longitude are swapped, name them with "
-                f"{_columns(lat='NAME', lon='NAME')}. Otherwise give {argument('crs')}, or a unit: "
-                f"{_units(position='1e-7deg')}."
-            )
+            east, north = np.abs(middle(self._sample))
+            if east <= 90 < north <= 180 and x.name == POINT_X and not column_roles.source_crs:
+                column_roles.swapped = True
+                column_roles.notes.append(
+                    "The points have the latitude first, since no latitude exceeds 90°."
+                )
+            else:
+                raise InputError(f"most positions lie outside the earth. {self._remedy_for_positions(x, y)}.")
         from_image = self._recording.dialect.y_down or self._recording.in_pixels
         column_roles.y_down = self._options.y_down or (from_image and self._options.origin is not None)
         if column_roles.y_down and column_roles.degrees and not column_roles.source_crs:
@@ -190,6 +209,16 @@ class UnitInference:
         if column_roles.y_down and not self._options.y_down:
             column_roles.notes.append("y points down in this layout, and was mirrored to point north.")
         column_roles.zero_is_corrupt = min(map(abs, middle(self._sample))) > 50_000  # as on a national grid
+
+    def _remedy_for_positions(self, x: InputColumn, y: InputColumn) -> str:
+        east, north = np.abs(middle(self._sample))
+        if east <= 90 < north <= 180:
+            return f"If latitude and longitude are swapped, give {_columns(lat=x.word, lon=y.word)}"
+        if east < 1e6 and north < 1e7:
+            grid = f"{_columns(x=x.word, y=y.word)} {argument('crs', 'EPSG:25832')}"
+            return f"If they lie on a map's grid, give its code, as in {grid}"
+        scale = next((n for n in (5, 6) if north / 10**n <= 90 and east / 10**n <= 180), 7)
+        return f"If they are whole numbers, give their unit, as in {_units(position=f'1e-{scale}deg')}"
 
     def _holds_degrees(self, verdict: bool | None) -> bool:
         """Whether to take x and y as degrees unasked, in a format that writes degrees and metres alike."""

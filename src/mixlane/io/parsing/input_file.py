@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 from contextlib import ExitStack
+from typing import Any
 
 from mixlane.io.parsing.source import open_input
 from mixlane.io.parsing.text import find_encoding, text_blocks
@@ -13,8 +14,11 @@ HEAD_BYTES = 1 << 13
 
 
 class InputFile:
-    def __init__(self, name: str, options: Options, log: ReadingLog, cleanup: ExitStack) -> None:
-        """Open the file. It stays open until ``cleanup`` is closed."""
+    def __init__(
+        self, name: str, options: Options, log: ReadingLog, cleanup: ExitStack, known: dict[str, Any]
+    ) -> None:
+        """Open the file until ``cleanup`` is closed. A reader may keep findings for others in ``known``."""
+        self.known = known
         self.name, self.options, self.log, self.cleanup = name, options, log, cleanup
         self.stream = cleanup.enter_context(open_input(name))
         self.head = self.stream.read(HEAD_BYTES)

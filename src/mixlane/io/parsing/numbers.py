@@ -11,8 +11,8 @@ from mixlane._numeric.compiled import Floats
 from mixlane.io.schema.units import find_unit
 
 _SURELY_DECIMAL = {
-    ",": r"\d{4},\d|,\d{1,2}(\D|$)|,\d{4}|\.\d{3},\d|^\D*0?,\d",
-    ".": r"\d{4}\.\d|\.\d{1,2}(\D|$)|\.\d{4}|,\d{3}\.\d|^\D*0?\.\d",
+    ",": r"\d{4},\d|,\d{1,2}(\D|$)|,\d{4}|\.\d{3},\d|^\D*0?,\d|\d\.\d{3}\.\d{3}",
+    ".": r"\d{4}\.\d|\.\d{1,2}(\D|$)|\.\d{4}|,\d{3}\.\d|^\D*0?\.\d|\d,\d{3},\d{3}",
 }
 _GROUPED = r"^[+-]?[1-9]\d{{0,2}}([{0}]\d{{3}})+([{1}]\d*)?$"
 _BLANK = r"(?i)^\s*(|-+|na|n/a|nan|null|none|[+-]?inf(inity)?|#.*)\s*$"
@@ -36,6 +36,29 @@ def decimal_mark(columns: Sequence[pl.Series]) -> str | None:
         for mark, pattern in _SURELY_DECIMAL.items()
     }
     return max(".,", key=votes.__getitem__) if any(votes.values()) else None
+
+
+def decimal_beside_thousands(cells: pl.Series) -> str | None:
+    """Return the decimal mark of whole numbers whose only marks part thousands, as ``990`` and ``1,000`` do.
+
+    The sign is that the two kinds lie nearer to each other that way, or that ``1,010`` keeps its last zero.
+    """
+    if cells.dtype != pl.String:
+        return None
+    text = cells.filter(~is_blank(cells)).str.strip_chars().str.strip_prefix("-")
+    bare = text.str.contains(r"^[0-9]{1,3}$")
+    for mark, decimal in (",", "."), (".", ","):
+        marked = text.filter(~bare)
+        if (
+            bare.any()
+            and len(marked)
+            and marked.str.contains(rf"^[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}$").all()
+        ):
+            small = text.filter(bare).cast(pl.Int64).to_numpy()
+            large = marked.str.replace(mark, "", literal=True).cast(pl.Int64).to_numpy()
+            if (large % 10 == 0).any() or large.min() - small.max() < small.min() - large.max() / 1000:
+                return decimal
+    return None
 
 
 def unit_in_cells(cells: pl.Series, quantity: str) -> str:

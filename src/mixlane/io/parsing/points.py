@@ -1,4 +1,4 @@
-"""Points as well-known text (WKT), well-known binary (WKB) or GeoArrow's pairs of numbers."""
+"""Points as well-known text (WKT), well-known binary (WKB), or pairs of numbers."""
 
 import re
 from typing import Any
@@ -13,6 +13,13 @@ _NUMBER = r"[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?"
 _WKT = (
     rf"(?i)^\s*(?:SRID=[0-9]+;\s*)?POINT\s*(?<kind>ZM|Z|M)?\s*\(\s*(?<x>{_NUMBER})\s+(?<y>{_NUMBER})"
     rf"(?:\s+(?<z>{_NUMBER}))?(?:\s+{_NUMBER})?\s*\)\s*$"
+)
+_PAIR = (
+    rf"^\s*[\[(]\s*(?<x>{_NUMBER})\s*,\s*(?<y>{_NUMBER})"
+    rf"(?:\s*,\s*(?<z>{_NUMBER}))?(?:\s*,\s*{_NUMBER})?\s*[\])]\s*$"
+)
+_LIST_OF_POINTS = (
+    rf"(?i)^\s*(?:[\[(]\s*[\[(]+|(?:SRID=[0-9]+;\s*)?LINESTRING[ ZM]*\()\s*{_NUMBER}[\s,]+{_NUMBER}"
 )
 _HEX_POINT = r"(?i)^(?:01010000[0-9A-F]0|01E9030000|00[0-9A-F]0000001)[0-9A-F]{32,}$"
 _OTHER_SHAPES = r"(?i)^\s*(?:SRID=[0-9]+;\s*)?(LINESTRING|POLYGON|MULTI[A-Z]+|GEOMETRYCOLLECTION)\b"
@@ -55,13 +62,37 @@ def coordinates(cells: pl.Series) -> list[pl.Series]:
         return [fields.get(axis, blank).cast(pl.Float64) for axis in "xyz"]
     if cells.dtype == pl.Binary:
         return _from_wkb(cells)
+    if isinstance(cells.dtype, pl.List | pl.Array) and cells.dtype.inner.is_float():
+        lists = cells.cast(pl.List(pl.Float64))
+        return [lists.list.get(axis, null_on_oob=True) for axis in range(3)]
     if cells.dtype != pl.String:
         return [blank] * 3
+    if cells.head(100).str.contains(_PAIR).any():
+        return cells.str.extract_groups(_PAIR).struct.unnest().cast(pl.Float64, strict=False).get_columns()
     if cells.str.contains(_HEX_POINT).any():
         return _from_wkb(cells.str.decode("hex", strict=False))
     parts = cells.str.extract_groups(_WKT).struct.unnest()
     z = pl.when(pl.col("kind").str.to_uppercase().ne_missing("M")).then("z")
     return parts.select("x", "y", z).cast(pl.Float64, strict=False).get_columns()
+
+
+def holds_lists_of_points(cells: pl.Series) -> bool:
+    """Whether cells hold whole tracks: nested lists, the same as text, or WKT lines."""
+    if isinstance(cells.dtype, pl.List):
+        inner = cells.dtype.inner
+        return isinstance(inner, pl.List | pl.Array) and inner.inner.is_numeric()
+    return cells.dtype == pl.String and bool(cells.str.contains(_LIST_OF_POINTS).any())
+
+
+def lists_of_points(cells: pl.Series) -> pl.Series:
+    """Return each of those cells as a list of points, and each point as a list of numbers."""
+    if cells.dtype != pl.String:
+        return cells.cast(pl.List(pl.List(pl.Float64)))
+    is_wkt = pl.first().str.contains("(?i)LINESTRING")
+    points = pl.when(is_wkt).then(pl.first().str.replace(r"^[^(]*", "").str.split(","))
+    lists = cells.to_frame().select(points.otherwise(pl.first().str.extract_all(r"[\[(][^\[\]()]+[\])]")))
+    numbers = lists.to_series().list.eval(pl.element().str.extract_all(_NUMBER))
+    return numbers.cast(pl.List(pl.List(pl.Float64)), strict=False)
 
 
 def other_shape(cells: pl.Series) -> str | None:

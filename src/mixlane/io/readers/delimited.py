@@ -7,6 +7,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import polars as pl
 import pyarrow as pa
@@ -44,6 +45,8 @@ def _reader(text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _cells(line: str, separator: str) -> list[str]:
+    if separator != " " and '"' not in line and separator + " " not in line and line[:1].strip():
+        return line.split(separator)
     try:
         return next(_reader(line, separator), [])
     except csv.Error:
@@ -109,9 +112,15 @@ def _layout(lines: list[str], chosen: Mapping[str, str]) -> tuple[str, list[str]
     cells = _cells(line, separator)
     if _is_original_ngsim(cells):
         return separator, _NGSIM_LABELS + [""] * (len(cells) - len(_NGSIM_LABELS)), index
-    if numbered_only(chosen):
+    if numbered_only(chosen) or (not chosen and any(re.match(r"(?i)\s*POINT\s*\(", cell) for cell in cells)):
         return separator, [str(number + 1) for number in range(len(cells))], index
     return separator, cells, index + 1
+
+
+def _notation(row: str, separator: str) -> frozenset[str]:
+    """Return what a first row shows of how times and numbers are written. A row of units shows itself."""
+    marks = r"(?<![\d.,])\d{10,}|\d[-/:]\d" + (r"|\d,\d" if separator != "," else "")
+    return frozenset(re.findall(marks, re.sub(r"\d", "0", row[:1000])) if re.search(r"\d", row) else [row])
 
 
 def _whole_records(blocks: Iterator[str]) -> Iterator[str]:
@@ -196,7 +205,10 @@ def read(file: InputFile) -> list[Table]:
         if start.count("\n") > MAX_TITLE_ROWS or len(start) > MAX_LINE:
             break
     lines = start.split("\n", MAX_TITLE_ROWS)
-    separator, labels, above = _layout([line[: 20 * MAX_COLUMNS] for line in lines[:MAX_TITLE_ROWS]], chosen)
+    if not (layout := file.known.get(lines[0])):
+        layout = _layout([line[: 20 * MAX_COLUMNS] for line in lines[:MAX_TITLE_ROWS]], chosen)
+        file.known.update({lines[0]: layout} if layout[2] == 1 else {})
+    separator, labels, above = layout
     if len(labels) > MAX_COLUMNS:
         raise InputError(f"there are more than {MAX_COLUMNS:,} columns. Keep only those that are needed.")
     if separator == " " and 0 < max((len(line.split()) for line in lines[above:-1]), default=0) < len(labels):
@@ -224,4 +236,8 @@ def read(file: InputFile) -> list[Table]:
         return [pl.Series(column[1:], dtype=pl.String) for column in columns]
 
     container = {"\t": "TSV", " ": "text"}.get(separator, "CSV")
-    return [Table(container, Header(labels), batches, functools.cache(preview))]
+    row = next(filter(str.strip, lines[above:]), "")
+    table = Table(
+        container, Header(labels), batches, functools.cache(preview), notation=_notation(row, separator)
+    )
+    return [replace(table, empty=not row and len(lines) <= MAX_TITLE_ROWS)]

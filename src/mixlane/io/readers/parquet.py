@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ from mixlane.traffic.rows import BLOCK_ROWS, ahead
 
 _BUFFER_BYTES = 1 << 20
 _SMALL_DICTIONARY_BYTES = 1 << 17
+_WGS_84 = "OGC:CRS84"
+_EXTENSION, _EXTENSION_DATA = b"ARROW:extension:name", b"ARROW:extension:metadata"
 
 
 @contextlib.contextmanager
@@ -34,7 +37,10 @@ def _parquet_errors() -> Iterator[None]:
 
 
 def _series(column: Any) -> pl.Series:
-    return pl.Series(getattr(column, "storage", column))  # GeoArrow's types wrap plain ones
+    """Convert an Arrow column. GeoArrow's types wrap plain ones."""
+    if hasattr(column.type, "storage_type"):
+        column = getattr(column, "combine_chunks", lambda: column)().storage
+    return pl.Series(column)
 
 
 def _series_or_blank(column: Any) -> pl.Series:
@@ -59,14 +65,39 @@ def _has_small_dictionary(file: Any, name: str) -> bool:
     )
 
 
-def _geo_metadata(metadata: dict[bytes, bytes]) -> tuple[str, Any]:
-    """GeoParquet's column of geometries and its coordinate system, which is WGS 84 if none is given."""
-    try:
+def _geometry(file: Any, schema: Any) -> tuple[str, Any]:
+    """Return the column of geometries and its CRS, from GeoParquet, GeoArrow or Parquet's own types."""
+    metadata = file.metadata.metadata or {}
+    with contextlib.suppress(KeyError, ValueError, TypeError, AttributeError, RecursionError):
         geo = json.loads(metadata[b"geo"])
         name = str(geo["primary_column"])
-        return name, geo["columns"][name].get("crs", "OGC:CRS84")
-    except (KeyError, ValueError, TypeError, AttributeError, RecursionError):
-        return "", None
+        return name, geo["columns"][name].get("crs", _WGS_84)
+    for field in schema:
+        own = field.metadata or {}
+        if getattr(field.type, "extension_name", "").startswith("geoarrow."):
+            own = {_EXTENSION: b"geoarrow.", _EXTENSION_DATA: field.type.__arrow_ext_serialize__()}
+        if own.get(_EXTENSION, b"").startswith(b"geoarrow."):
+            with contextlib.suppress(KeyError, ValueError, TypeError, RecursionError):
+                return field.name, _crs(json.loads(own[_EXTENSION_DATA])["crs"], metadata)
+            return field.name, None
+        if field.type in ("binary", "large_binary"):
+            for column in file.schema:
+                if column.path == field.name and column.logical_type.type in ("GEOMETRY", "GEOGRAPHY"):
+                    stated = re.search(r"crs=(.*?)(, algorithm=\w+)?\)$", str(column.logical_type), re.DOTALL)
+                    return field.name, _crs(stated and stated[1], metadata) if stated and stated[
+                        1
+                    ] else _WGS_84
+    return "", None
+
+
+def _crs(stated: Any, metadata: dict[bytes, bytes]) -> Any:
+    """Resolve Parquet's forms ``srid:NUMBER`` and ``projjson:KEY``. SRID 0 stands for an unknown system."""
+    if not isinstance(stated, str):
+        return stated
+    kind, _, key = stated.partition(":")
+    if kind == "projjson" or stated.encode() in metadata:
+        return metadata.get((key or kind).encode(), stated.encode()).decode(errors="replace")
+    return (None if key == "0" else f"EPSG:{key}") if kind.lower() == "srid" else stated
 
 
 def recognises(source: InputFile) -> bool:
@@ -74,14 +105,20 @@ def recognises(source: InputFile) -> bool:
 
 
 def read(source: InputFile) -> list[Table]:
+    import pyarrow as pa
     from pyarrow import parquet
 
     stream = source.cleanup.enter_context(seekable_bytes(source.stream))
+    size = stream.seek(0, os.SEEK_END)
+    is_small = size <= _BUFFER_BYTES and not stream.seek(0)
     with _parquet_errors():
         # Read through a small buffer, since one row group may be larger than memory.
-        file = parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
-        labels = file.schema_arrow.names
-    if expands_too_far(8 * file.metadata.num_rows, stream.seek(0, os.SEEK_END)):
+        data = pa.BufferReader(stream.read()) if is_small else stream
+        file = parquet.ParquetFile(data, buffer_size=0 if is_small else _BUFFER_BYTES, pre_buffer=False)
+        schema, rows = file.schema_arrow, file.metadata.num_rows
+        labels = schema.names
+        geometry, crs = _geometry(file, schema)
+    if expands_too_far(8 * rows, size):
         raise InputError("the file holds far more rows than its size allows. Write it again, uncompressed.")
 
     header = Header(labels)
@@ -92,19 +129,21 @@ def read(source: InputFile) -> list[Table]:
             raise InputError("two columns have the same name. Rename one.")
         with _parquet_errors():
             wanted = list(dict.fromkeys(names))
-            ids = [
-                column.label
-                for column in header.usual("vehicle")[:1]
-                if _has_small_dictionary(file, column.label)
-            ]
-            reader = parquet.ParquetFile(
-                stream,
-                metadata=file.metadata,
-                read_dictionary=ids,
-                buffer_size=_BUFFER_BYTES,
-                pre_buffer=False,
-            )
-            for batch in ahead(reader.iter_batches(BLOCK_ROWS, columns=wanted, use_threads=False)):
+            if rows <= BLOCK_ROWS:
+                parts = iter([file.read(wanted, use_threads=False)])
+            else:
+                ids = [
+                    one.label for one in header.usual("vehicle")[:1] if _has_small_dictionary(file, one.label)
+                ]
+                reader = parquet.ParquetFile(
+                    data,
+                    metadata=file.metadata,
+                    read_dictionary=ids,
+                    buffer_size=_BUFFER_BYTES,
+                    pre_buffer=False,
+                )
+                parts = ahead(reader.iter_batches(BLOCK_ROWS, columns=wanted, use_threads=False))
+            for batch in parts:
                 batch.validate(full=True)
                 yield [_series(batch[name]) for name in names]
 
@@ -115,5 +154,16 @@ def read(source: InputFile) -> list[Table]:
                 return [_series_or_blank(column) for column in batch.columns]
         return []
 
-    geometry, crs = _geo_metadata(file.schema_arrow.metadata or {})
-    return [Table("Parquet", header, batches, functools.cache(preview), crs, geometry)]
+    types = tuple(map(str, schema.types))
+    return [
+        Table(
+            "Parquet",
+            header,
+            batches,
+            functools.cache(preview),
+            crs,
+            geometry,
+            notation=types,
+            empty=not rows,
+        )
+    ]

@@ -1,5 +1,6 @@
 """Telling from a file's content which reader it needs."""
 
+import functools
 import importlib
 import re
 
@@ -7,14 +8,16 @@ from mixlane.errors import InputError
 from mixlane.io.parsing.input_file import HEAD_BYTES, InputFile
 from mixlane.io.readers.bsm import as_bsm
 from mixlane.io.readers.geometry import with_points
+from mixlane.io.readers.nested import one_row_per_point, without_structs
 from mixlane.io.readers.nmea import read_within_other_log
 from mixlane.io.readers.openacc import one_row_per_car
 from mixlane.io.readers.tshark import as_cam_fields, as_tshark_fields
+from mixlane.io.schema.columns import Header
 from mixlane.io.schema.options import Options
 from mixlane.io.schema.table import FORMATS, ReadingLog, Table
 
 BINARY_READERS = ("parquet", "capture", "workbook")
-TEXT_READERS = ("xml_documents", "nmea", "json_documents", "geolife", "pneuma", "ns2", "delimited")
+TEXT_READERS = ("xml_documents", "nmea", "omnet", "json_documents", "geolife", "pneuma", "ns2", "delimited")
 """The modules of this package that are asked in turn. Each is imported only when its turn comes."""
 _AS_TABLE = "Export its trajectories as CSV or Parquet."
 _OTHER_FORMATS = {
@@ -30,7 +33,6 @@ _OTHER_FORMATS = {
     rb".{8}\.FIT": "a Garmin FIT file. Convert it to GPX.",
     rb".{257}ustar[ \0]": "a tar archive. Unpack it.",
     rb"version https://git-lfs": "a Git LFS pointer in place of the data. Fetch that with git lfs pull.",
-    rb"version [23]\r?\nrun ": f"a result file of OMNeT++. {_AS_TABLE}",
 }
 
 
@@ -49,6 +51,11 @@ def _read_text(file: InputFile) -> list[Table]:
     return _read_with(TEXT_READERS, file)
 
 
+@functools.lru_cache(16)
+def _names_fixes(labels: tuple[str, ...]) -> bool:
+    return Header(labels).score({}) >= 3
+
+
 def read_tables(file: InputFile) -> list[Table]:
     """Return the file's tables. If it is no known format and no table of positions, look for NMEA in it."""
     for signature, description in _OTHER_FORMATS.items():
@@ -59,7 +66,7 @@ def read_tables(file: InputFile) -> list[Table]:
     refusal = None
     try:
         header = (tables := _read_text(file))[0].header
-        if not header.dialect.generic or file.options.columns or header.score({}) >= 3:
+        if not header.dialect.generic or file.options.columns or _names_fixes(tuple(header.labels)):
             return tables
     except InputError as error:
         refusal = error
@@ -73,5 +80,5 @@ def read_tables(file: InputFile) -> list[Table]:
 
 def with_known_layout(table: Table, options: Options, log: ReadingLog) -> Table:
     """Return the table with one row per fix and plain columns, if its own layout is another."""
-    table = as_tshark_fields(as_bsm(one_row_per_car(table), options), log)
-    return with_points(as_cam_fields(table, options), options.columns)
+    table = as_tshark_fields(as_bsm(one_row_per_car(without_structs(table)), options), log)
+    return with_points(one_row_per_point(as_cam_fields(table, options), options), options.columns)

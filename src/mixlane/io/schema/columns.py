@@ -4,7 +4,7 @@ import functools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mixlane.errors import InputError, argument
 from mixlane.io.schema.dialects import Dialect, find_dialect
@@ -15,17 +15,18 @@ _NAMES = {
     "simtime simulationtime localtime ts seconds elapsedtime timestep",
     "date": "date",
     "vehicle": "vehicle vehicleid vehid trackid carid objectid agentid stationid trajectoryid trajid tripid "
-    "deviceid taxiid veh car station track vin id vehiclenumber vehicleno vehiclename uid plate trip",
+    "deviceid taxiid veh car station track vin id vehiclenumber vehicleno vehiclename vehiclelabel uid plate "
+    "trip",
     "x": "x xcenter centerx xcentre posx positionx xpos xposition xcoord easting east utmx localx globalx",
     "y": "y ycenter centery ycentre posy positiony ypos yposition ycoord northing north utmy localy globaly",
     "lat": "lat latitude gpslat gpslatitude",
-    "lon": "lon longitude lng long gpslon gpslongitude",
-    "vx": "vx xvelocity velocityx velx xvel speedx xspeed",
-    "vy": "vy yvelocity velocityy vely yvel speedy yspeed",
+    "lon": "lon longitude lng long gpslon gpslng gpslong gpslongitude",
+    "vx": "vx xvelocity velocityx velx xvel speedx xspeed velocityeasting velocityeast veleast",
+    "vy": "vy yvelocity velocityy vely yvel speedy yspeed velocitynorthing velocitynorth velnorth",
     "speed": "speed vehiclespeed velocity v vel spd groundspeed gpsspeed",
-    "heading": "heading course bearing angle azimuth direction psi yaw yawangle theta orientation",
-    "ax": "ax xacceleration accelerationx accx accelx xacc",
-    "ay": "ay yacceleration accelerationy accy accely yacc",
+    "heading": "heading course bearing angle azimuth direction psi yaw yawangle theta orientation cog",
+    "ax": "ax xacceleration accelerationx accx accelx xacc accelerationeasting",
+    "ay": "ay yacceleration accelerationy accy accely yacc accelerationnorthing",
     "acceleration": "acceleration vehicleacceleration longitudinalacceleration lonacceleration accel",
 }
 _OTHER_NAMES = {
@@ -38,6 +39,7 @@ _OTHER_NAMES = {
     "class": "class agenttype objecttype objectclass vehicleclass vclass vehicletype vtype roadusertype "
     "stationtype actortype participanttype usertype classname classification type category label "
     "transportmode travelmode mode",
+    "valid": "",
     "week": "gpsweek gnssweek gpsweeknumber gpswk weeknumber week wn wnc",
 }
 _MORE_FRAME_NAMES = (
@@ -54,7 +56,7 @@ _FALLBACK_NAMES = {
     "time": "trackedat recordedat measuredat observedat capturedat sendtime senttime generationtime gentime "
     "fixtime gpstimestamp gnsstime eventtime sampletime logtime timestampits createdat rcvtime "
     "gpstow gnsstow tow itow timeofweek gpstimeofweek gpssow sow secondsofweek gpssecondsofweek gpsseconds "
-    "gpssec gpssecs "
+    "gpssec gpssecs tst "
     "generationdeltatime gendeltatime secmark dsecond hhmmss utchhmmss timehhmmss "
     + " ".join(_MORE_FRAME_NAMES),
     "lat": "itslatitude",
@@ -86,6 +88,16 @@ QUANTITY_OF = {
     }.items()
     for role in roles.split()
 }
+FILE, FOLDER, PATH_DATE, PLACE_IN_FILES = "file name", "folder name", "date in path", "place in files"
+PATH_LABELS = (FILE, FOLDER, PATH_DATE, PLACE_IN_FILES)
+"""The columns that are added to a table which is joined from several files."""
+OF_SOMETHING_ELSE = re.compile(
+    r"(?i)(^|[^a-z])(start|begin|first|end|last(?!.?(pos|loc|fix|known))|origin|dest|destination|pickup|dropoff|"
+    r"depart\w*|arriv\w*|next|prev\w*|stop|home|depot|target|lead\w*|receiver|rsu|wind|engine|wheel|steering|"
+    r"max|min|avg|average|mean|limit|accel\w*|acc|gyro\w*|mag\w*|vel\w*|rot\w*|size|err\w*|std|sigma|noise|"
+    r"delta|bbox)([^a-z]|$)"
+)
+"""Words before a usual name which show that it is not about the vehicle's own fix, as in ``wind.speed``."""
 _PAIRS = (("x", "y"), ("lat", "lon"), ("vx", "vy"), ("ax", "ay"))
 
 
@@ -112,6 +124,13 @@ class InputColumn:
     tentative: bool = False
     """Whether it holds vehicle ids only if it has more than one value."""
 
+    @property
+    def word(self) -> str:
+        """A name for it that can be typed in a command without quotes."""
+        return (
+            self.label if re.fullmatch(r"[\w.-]+", self.label) else plain(self.label) or str(self.index + 1)
+        )
+
 
 def _readings(role: str, index: int, label: str) -> list[InputColumn]:
     """The label as a whole, and with a unit cut off its end, as in ``speed_km_h`` or ``timeMs``."""
@@ -124,16 +143,30 @@ def _readings(role: str, index: int, label: str) -> list[InputColumn]:
     return readings
 
 
+@functools.lru_cache(4096)
+def _last_parts(label: str, *, words: bool) -> list[str]:
+    """Return the endings of a label after each dot, longest first. With ``words``, after each word too."""
+    cuts = r"[._ ]+|(?<=[a-z])(?=[A-Z])" if words else r"\."
+    endings = (
+        label[cut.end() :]
+        for cut in re.finditer(cuts, re.split(r"[(\[]", label[:200])[0])
+        if not OF_SOMETHING_ELSE.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", label[: cut.start()]))
+        and ("." in cut[0] or plain(label[cut.end() :]) not in ("id", "type", "label", "mode"))
+    )
+    return [ending for ending in endings if ending]
+
+
 class Header:
-    """A row of column labels."""
+    """A row of column labels. A nested column has a dotted label, and is also known by its last parts."""
 
     def __init__(self, labels: Sequence[str], dialect: Dialect | None = None) -> None:
         self.labels = labels
         self._plain_labels = [plain(label[:200]) for label in labels]
-        self.dialect = dialect or find_dialect(set(self._plain_labels))
+        innermost = (plain(label[-200:].rpartition(".")[2]) for label in labels if "." in label)
+        self.dialect = dialect or find_dialect({*self._plain_labels, *innermost})
 
     def __str__(self) -> str:
-        shown = ", ".join(label.strip()[:30] for label in self.labels[:20])
+        shown = ", ".join(label.strip()[-60:] for label in self.labels[:20] if label not in PATH_LABELS)
         return shown + (", ..." if len(self.labels) > 20 else "")
 
     def _readings(self, role: str) -> list[InputColumn]:
@@ -146,6 +179,7 @@ class Header:
             lambda column: column.label == wanted.strip(),
             lambda column: (plain(wanted) or wanted) in (column.name, plain(column.label)),
             lambda column: str(column.index + 1) == wanted,
+            lambda column: column.label.endswith(f".{wanted}"),
         ):
             if found := list(filter(matches, readings)):
                 return max((c for c in readings if c.index == found[0].index), key=lambda c: len(c.unit))
@@ -157,26 +191,49 @@ class Header:
             return column
         raise InputError(f"no column is called {wanted!r}. Give {flag} one of: {self}.")
 
-    def usual(self, role: str) -> list[InputColumn]:
-        """The columns with one of the role's usual names, best first."""
+    def _names(self, role: str) -> list[str]:
         names = self.dialect.names.get(role, (_NAMES | _OTHER_NAMES).get(role, "")).split()
-        names += FRAME_NAMES if role == "time" else ()
-        return self.called(role, names)
+        return [*names, *(FRAME_NAMES if role == "time" else ())]
+
+    @functools.cached_property
+    def names_position(self) -> bool:
+        """Whether whole labels name the position. If not, the last words of all labels count too."""
+        return any(all(self.called(role, self._names(role)) for role in pair) for pair in _PAIRS[:2])
+
+    def usual(self, role: str) -> list[InputColumn]:
+        """Return the columns with one of the role's usual names, best first."""
+        names = self._names(role)
+        found = self.called(role, names)
+        if self.dialect.generic:
+            found += self.ending_in(role, names, words=not self.names_position)
+        return sorted(found, key=lambda column: names.index(column.name)) if role == "vehicle" else found
 
     def fallback(self, role: str) -> list[InputColumn]:
-        return self.called(role, _FALLBACK_NAMES.get(role, "").split())
+        names = _FALLBACK_NAMES.get(role, "").split()
+        return self.called(role, names) or self.ending_in(role, names, words=False)
 
     def called(self, role: str, names: Sequence[str]) -> list[InputColumn]:
-        """The columns with one of ``names``, in the order of those."""
+        """Return the columns with one of ``names``, in the order of those."""
         starts = tuple(names)
         likely = [index for index, name in enumerate(self._plain_labels) if name.startswith(starts)]
         found = [
             column
             for index in likely
             for column in _readings(role, index, self.labels[index])
-            if column.name in names
+            if column.name in names and column.label not in PATH_LABELS
         ]
         return sorted(found, key=lambda column: names.index(column.name))
+
+    def ending_in(self, role: str, names: Sequence[str], *, words: bool) -> list[InputColumn]:
+        """Return the columns whose last parts are one of ``names``. Among equals, the innermost is first."""
+        found = [
+            replace(column, label=label.strip())
+            for index, label in enumerate(self.labels)
+            for ending in _last_parts(label, words=words)
+            for column in _readings(role, index, ending)
+            if column.name in names and label not in PATH_LABELS
+        ]
+        return sorted(found, key=lambda column: (names.index(column.name), -column.label.count(".")))
 
     def score(self, chosen: Mapping[str, str]) -> int:
         """How many roles the labels name. The row with the most is the header."""
@@ -196,11 +253,15 @@ class Header:
 
     def roles(self, chosen: Mapping[str, str]) -> dict[str, InputColumn]:
         """The column of each role that has one: the user's choice, or else by its name."""
-        roles = {role: self.require(role, name, argument("columns")) for role, name in chosen.items() if name}
+        wanted = {role: name for role, name in chosen.items() if name}
+        if "+" in wanted.get("vehicle", "") and not self.named("vehicle", wanted["vehicle"]):
+            parts = wanted["vehicle"].split("+")
+            wanted |= {"vehicle": parts[-1]} | {f"id part {n}": name for n, name in enumerate(parts[:-1])}
+        roles = {role: self.require(role, name, argument("columns")) for role, name in wanted.items()}
         for role in (*ROLES, "x_extent", "y_extent"):
             taken = {column.index for column in roles.values()}
             found = [] if role in chosen else [c for c in self.usual(role) if c.index not in taken]
-            twins = sorted({c.index + 1 for c in found if (c.name, c.unit) == (found[0].name, found[0].unit)})
+            twins = sorted({c.index + 1 for c in found if plain(c.label) == plain(found[0].label)})
             if len(twins) > 1:
                 raise InputError(
                     f"columns {twins[0]} and {twins[1]} are both called {found[0].label!r}. "
@@ -220,6 +281,8 @@ class Header:
 
     def check(self, roles: dict[str, InputColumn], chosen: Mapping[str, str]) -> None:
         """Refuse a table without time or position, and take half of any other pair out of ``roles``."""
+        if not self.labels:
+            raise InputError("there are no rows of data. Give a file with trajectories.")
         missing = [] if "time" in roles else ["time"]
         if not any(set(pair) <= roles.keys() for pair in _PAIRS[:2]):
             pair = _PAIRS[1] if roles.keys() & {"lat", "lon"} else _PAIRS[0]
@@ -232,11 +295,11 @@ class Header:
                     raise InputError(
                         f"there is a column for {present[0]} and none for {absent}. Name it with "
                         f"{argument('columns', {absent: 'NAME'})}, or do without both with "
-                        f"{argument('columns', {present[0]: None})}."
+                        f"{argument('columns', dict.fromkeys(pair))}."
                     )
                 del roles[present[0]]
         if missing:
-            remedy = f"Name the missing ones, as in {argument('columns', {missing[0]: 'NAME'})}"
+            remedy = f"Name the missing ones, as in {argument('columns', dict.fromkeys(missing, 'NAME'))}"
             if 2 * sum(bool(re.match(r"\s*-?\d", label)) for label in self.labels) > len(self.labels):
                 numbers = argument("columns", {"time": 1, "vehicle": 2, "x": 3, "y": 4})
                 remedy = f"With no header, number the columns, as in {numbers}"

@@ -31,6 +31,12 @@ class Dialect:
     """Whether it comes from a simulator's road network, which has its own offset and its own north."""
     wide: bool = False
     """Whether a row of the file holds several fixes, so that a fix's number is not that of its row."""
+    fixed_units: bool = False
+    """Whether a standard fixes its units, so that no motion can put them in doubt."""
+    valid: str = ""
+    """The only value of its column ``valid`` that marks a fix."""
+    resends: bool = False
+    """Whether a state is logged without a pseudonym when it is measured, and with one when it is sent."""
 
 
 GENERAL = Dialect("table", generic=True)
@@ -88,6 +94,16 @@ _DIALECTS = (
     *(
         replace(_HIGHD, marks=f"frame id x y width height {mark}")
         for mark in ("xvelocity", "xacceleration", "laneid", "precedingid", "frontsightdistance")
+    ),
+    Dialect(
+        "OwnTracks",
+        "type tst lat lon",
+        {"time": "tst", "vehicle": "topic tid", "valid": "type", "class": ""},
+        {"speed": "km/h"},
+        "compass",
+        tentative_ids=True,
+        generic=True,
+        valid="location",
     ),
     Dialect("inD", "recordingid trackid frame xcenter", {}, {"time": "25fps"}, "math", ids_per_file=True),
     Dialect("INTERACTION", "trackid frameid timestampms agenttype", heading="math", ids_per_file=True),

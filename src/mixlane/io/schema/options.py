@@ -32,6 +32,8 @@ class Options:
     trust_input: bool = False
     keep: tuple[str, ...] = ()
     """Further columns to carry along with the fixes."""
+    marks: bool = False
+    """Whether to record the unused columns that may tell vehicles or recordings apart."""
 
     def __post_init__(self) -> None:
         if self.heading not in (None, *HEADINGS):

@@ -1,9 +1,10 @@
 """What every reader of trajectories hands over: labelled columns of cells, in batches."""
 
+import functools
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,8 +14,8 @@ from mixlane.io.schema.columns import ROLES, Header
 from mixlane.io.schema.dialects import Dialect
 
 FORMATS = (
-    "a table (CSV, TSV, xlsx, Parquet), SUMO floating car data, GPX, NMEA, GeoLife, ns-2 mobility, "
-    "VeReMi or BSM JSON, or a pcap or pcapng capture"
+    "a table (CSV, TSV, xlsx, Parquet, JSON, GeoJSON), SUMO floating car data, GPX, NMEA, GeoLife, "
+    "ns-2 mobility, OMNeT++ vectors, or a pcap or pcapng capture"
 )
 MAX_TITLE_ROWS = 100
 MAX_COLUMNS = 2000
@@ -34,6 +35,8 @@ class ReadingLog:
     """Plain sentences with no path, position or id."""
     first_unusable: str = ""
     """The place of the first row that was left out as damaged or blank."""
+    file_number: int = 1
+    """Which of all the input files that row is in."""
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -55,6 +58,10 @@ class Table:
     """The label of the column of points, if the input says which it is."""
     part: str = ""
     """Its name, if it is one of several tables in a file."""
+    notation: Hashable = None
+    """How it writes its values. Files are read as one table only if they agree in this and their labels."""
+    empty: bool = False
+    """Whether it is known to hold no fix. Among other files, it is then passed over."""
 
     @property
     def format(self) -> str:
@@ -65,6 +72,17 @@ class Table:
 
 def frame_batches(frames: Iterator[pl.DataFrame]) -> Callable[[Sequence[int]], Batches]:
     return lambda indices: ([frame.to_series(index) for index in indices] for frame in frames)
+
+
+def record_table(container: str, header: Header, rows: Iterator[Mapping[str, str | None]]) -> Table:
+    """Return a table with a preview, from one mapping of label to text per row."""
+    first = list(itertools.islice(rows, PREVIEW_ROWS))
+
+    def preview() -> list[pl.Series]:
+        return [pl.Series([row.get(label) for row in first], dtype=pl.String) for label in header.labels]
+
+    batches = record_batches(itertools.chain(first, rows), header.labels)
+    return Table(container, header, batches, functools.cache(preview), empty=not first)
 
 
 def record_batches(
@@ -80,6 +98,31 @@ def record_batches(
     return batches
 
 
+def reshaped(
+    table: Table,
+    header: Header,
+    sources: Callable[[int], Sequence[int]],
+    reshape: Callable[[dict[int, pl.Series], Sequence[int]], list[pl.Series]],
+) -> Table:
+    """Return the table with other columns, and perhaps with other rows.
+
+    ``sources`` gives the indices of the old columns that a new one needs. ``reshape`` takes those by index,
+    and returns the new columns with the given indices.
+    """
+
+    def batches(indices: Sequence[int]) -> Batches:
+        old = list(dict.fromkeys(source for index in indices for source in sources(index)))
+        return (reshape(dict(zip(old, batch, strict=True)), indices) for batch in table.batches(old))
+
+    def preview() -> list[pl.Series]:
+        cells = dict(enumerate(table.preview()))
+        return (
+            [new.head(4 * PREVIEW_ROWS) for new in reshape(cells, range(len(header.labels)))] if cells else []
+        )
+
+    return replace(table, header=header, batches=batches, preview=functools.cache(preview))
+
+
 def with_derived_columns(
     table: Table,
     labels: Sequence[str],
@@ -90,19 +133,12 @@ def with_derived_columns(
     """The table with further columns, which ``derive`` makes from those with the indices ``sources``."""
     width = len(table.header.labels)
 
-    def batches(indices: Sequence[int]) -> Batches:
-        own = [index for index in indices if index < width]
-        for batch in table.batches([*own, *sources]):
-            columns = dict(zip(own, batch, strict=False)) | dict(enumerate(derive(batch[len(own) :]), width))
-            yield [columns[index] for index in indices]
+    def reshape(old: dict[int, pl.Series], indices: Sequence[int]) -> list[pl.Series]:
+        columns = old | dict(enumerate(derive([old[index] for index in sources]), width))
+        return [columns[index] for index in indices]
 
-    def preview() -> list[pl.Series]:
-        cells = table.preview()
-        return [*cells, *derive([cells[index] for index in sources])] if cells else []
-
-    return replace(
-        table, header=Header([*table.header.labels, *labels], dialect), batches=batches, preview=preview
-    )
+    header = Header([*table.header.labels, *labels], dialect)
+    return reshaped(table, header, lambda index: [*sources, index] if index < width else sources, reshape)
 
 
 def best_header(rows: Sequence[Sequence[str]], chosen: Mapping[str, str]) -> tuple[int, int]:
