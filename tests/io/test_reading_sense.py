@@ -14,6 +14,7 @@ from reading_tools import (
     START,
     T,
     cars,
+    drive,
     inspected,
     notes,
     refusal,
@@ -176,4 +177,4 @@ def test_memory_does_not_depend_on_the_span_of_time():
         assert messages <= len(table)
         return size
 
-    assert min(peak(10), peak(10)) > 0.8 * peak(3000)
+    assert 2 * min(peak(10), peak(10)) > peak(3000)

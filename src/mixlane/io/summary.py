@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mixlane.io.infer.clocks import YEARS_AWAY
 from mixlane.io.infer.placement import middle
 from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE
 from mixlane.io.infer.vehicle_ids import what_ids_name
@@ -83,6 +84,10 @@ def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> li
     if any(item.log.skipped[NOT_A_MOTOR_VEHICLE] for item in inputs):
         notes.append(
             "Road users that are no motor vehicles were left out. To keep them, give --all-road-users."
+        )
+    if row_counts.left_out[YEARS_AWAY]:
+        notes.append(
+            "Rows that lie years away from the rest were left out. To keep them, give --trust-input."
         )
     roles = set().union(*(item.column_roles.roles for item in inputs))
     for number, text in (

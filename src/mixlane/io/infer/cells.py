@@ -108,6 +108,7 @@ class Cells:
         in_1899 = time.dtype == pl.Datetime and (time.dt.year() < 1900).all()
         self._no_date = time.dtype == pl.Time or in_1899 or bool(self._stamps and not self._stamps.dated)
         self.clock_only, timed = self._no_date, self._stamps is not None or time.dtype.is_temporal()
+        self._no_date |= time.dtype == pl.Duration
         self.zone = self._stamps.zone if self._stamps else getattr(time.dtype, "time_zone", None)
         self.zone = None if self.zone == "UTC" else self.zone
         if self._stamps and self._stamps.doubtful_zone:
@@ -226,7 +227,7 @@ class Cells:
     def _settle_start(self, head: Batch, options: Options, log: ReadingLog) -> None:
         """Keep the column ``date`` unless the times are whole by themselves."""
         column, time = self.columns.pop("date", None), self.parse("time", head)
-        dated = self.units.get("time", Unit("")).name == "date and time" or np.median(time) > UNIX_TIME
+        dated = 2 * (time > UNIX_TIME / 2).sum() > np.isfinite(time).sum()
         if not column or "week" in self.columns or np.isnan(time).all() or not head["date"].count():
             return
         chosen = "date" in options.columns
@@ -281,7 +282,7 @@ class Cells:
         if role == "time" and self._stamps:
             return self._stamps.parse(cells)
         if role == "time" and cells.dtype.is_temporal():
-            return seconds_of(cells.dt.time() if self._no_date and cells.dtype != pl.Time else cells)
+            return seconds_of(cells.dt.time() if self._no_date and cells.dtype == pl.Datetime else cells)
         if role == "time" and self.columns[role].name in ("secmark", "dsecond"):
             ticks = self._styles[role].parse(cells)
             return np.where(ticks == _SEC_MARK_UNAVAILABLE, np.nan, ticks)

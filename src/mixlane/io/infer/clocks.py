@@ -248,7 +248,7 @@ class Eras:
         for time in times:
             rows.update(dict(zip(*np.unique(time // _MONTH_S * _MONTH_S, return_counts=True), strict=True)))
         months = np.array(sorted(rows) or [0.0])
-        first = np.flatnonzero(np.diff(months, prepend=-np.inf) > 2 * _YEAR_S)
+        first = np.flatnonzero(np.diff(months, prepend=-np.inf) > _YEAR_S + _MONTH_S)
         starts, ends = months[first], months[np.append(first[1:], 0) - 1]
         sizes, shifts = np.add.reduceat([rows[month] for month in months], first), np.zeros(len(first))
         for era in np.flatnonzero(starts > 0):
@@ -259,7 +259,10 @@ class Eras:
                 if meets[era + 1 :].any():
                     later = era + 1 + meets[era + 1 :].argmax()
                     shifts[era], sizes[[era, later]] = shift, sizes[era] + sizes[later]
-        return cls(starts, np.where((2 * sizes < sizes.max()) & (starts[sizes.argmax()] > 0), np.nan, shifts))
+        main = sizes.argmax()
+        away = np.maximum(starts - ends[main], starts[main] - ends)
+        few = sizes <= sizes[main] * np.where(away > 3 * _YEAR_S, 1 / 2, 1 / 10)
+        return cls(starts, np.where(few & (starts[main] > 0), np.nan, shifts))
 
     def mended(self, rows: Rows, row_counts: RowCounts) -> Rows:
         shifts = self.shifts[np.searchsorted(self.starts, rows["time"], side="right") - 1]

@@ -18,6 +18,7 @@ from mixlane.io.schema.table import ReadingLog, Table
 _SIDES = {"lat": ("n", "north", "s", "south"), "lon": ("e", "east", "w", "west")}
 _SIDE_NAMES = {"lat": r"^ns|ns$|northsouth|^lat|lat.*ref", "lon": r"^ew|ew$|eastwest|^lo?ng?|lon.*ref"}
 _STAMP = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d"
+_CLOCK = r"^\d\d?:\d\d:\d\d"
 _TIME_NAME = re.compile("time|stamp|date|zeit|epoch|utc|at$|ts$")
 _OWN_TIME = re.compile(
     "fix|gps|gnss|device|position|location|vehicle|measur|observ|sampl|captur|record|event"
@@ -25,7 +26,7 @@ _OWN_TIME = re.compile(
 _RELATIVE_TIMES = (
     "elapsed elapsedseconds elapsedmillis offset timeoffset reltime relativetime timerel trel timesincestart "
     "secondssincestart sincestart secondsofday secofday secondofday timeofday tod sod secondssincemidnight "
-    "secondsaftermidnight clock uptime uhrzeit millis milliseconds msec ms micros microseconds sec secs"
+    "secondsaftermidnight clock uptime uhrzeit millis milliseconds msec microseconds ms micros sec secs daysec dt"
 )
 _OTHER_DATES = re.compile(
     "birth|export|regist|install|updat|modif|expir|load|ingest|process|manufact|holiday|^is|end"
@@ -66,45 +67,54 @@ def _find_flag(preview: Preview) -> InputColumn | None:
 
 def _find_time(preview: Preview, named: InputColumn | None) -> dict[str, InputColumn]:
     """Find the time where no label is a usual one, or where the ``named`` one only holds a date."""
-    header, names = preview.header, _RELATIVE_TIMES.split()
-    relative = header.called("time", names) or header.ending_in("time", names[:-4], words=True)
-    by_last_word = header.ending_in("time", ["time", "timestamp", "ts", "datetime", "seconds"], words=True)
-    if named:
-        other = [*header.fallback("time"), *relative, *by_last_word]
-        is_date = named.name == "date" and other and preview.cells and preview.share(named.index, DATE) > 0.5
-        return {"date": named, "time": other[0]} if is_date else {}
-    stamped = [column for column in preview.unused("time") if preview.share(column.index, _STAMP) > 0.5]
+    if named and not (named.name == "date" and preview.cells and preview.share(named.index, DATE) > 0.5):
+        return {}
+    header, names, unused = preview.header, _RELATIVE_TIMES.split(), preview.unused("time")
+    stamped = [column for column in unused if preview.share(column.index, _STAMP) > 0.5]
     own = [column for column in stamped if not START_NAME.search(column.name)]
     found = [
+        *header.fallback("time"),
         *(own if len(own) == 1 else ()),
-        *by_last_word,
-        *relative,
-        *(stamped if len(stamped) == 1 else ()),
+        *header.ending_in("time", ["time", "timestamp", "ts", "datetime", "seconds"], words=True),
+        *header.called("time", names),
+        *header.ending_in("time", names[: names.index("ms")], words=True),
+        *(column for column in unused if preview.share(column.index, _CLOCK) > 0.5),
+        *(own or stamped),
+        *(c for c in unused if c.name.isdecimal() and unix_seconds(preview.cells[c.index]) is not None),
     ]
-    return {"time": found[0]} if found else {}
+    return ({"date": named} if named else {}) | {"time": found[0]} if found else {}
 
 
 def _find_start(preview: Preview) -> dict[str, InputColumn]:
     """Find what times without a date count from: a trip's start, a date, or a day's number or name."""
     filled = [column for column in preview.unused("time") if preview.share(column.index, ".") > 0.9]
     columns = {plain(c.label.rpartition(".")[2]): c for c in filled if not _OTHER_DATES.search(c.name)}
-    starts = [
-        c for c in columns.values() if START_NAME.search(c.name) and preview.share(c.index, r"^\d") > 0.9
-    ]
-    dates = [c for c in columns.values() if preview.share(c.index, DATE) > 0.9 and not c.name.endswith("id")]
-    days = [c for c in columns.values() if DAY_NAME.search(c.name)]
+
+    def holding(pattern: str) -> list[InputColumn]:
+        return [column for column in columns.values() if preview.share(column.index, pattern) > 0.9]
+
+    starts = [column for column in holding(r"^\d") if START_NAME.search(column.name)]
+    dates = [c for c in holding(DATE[:-1] + "([T ]00:00[:0.Z+]*)?$") if not re.search("(?<!date)id$", c.name)]
+    days = [column for column in columns.values() if DAY_NAME.search(column.name)]
     if not (starts or dates) and {"month", "day"} <= columns.keys():
         return {"date": columns["day"]} | {
             part: columns[part] for part in ("month", "year") if part in columns
         }
-    dated = [c for c in starts if unix_seconds(preview.cells[c.index]) is not None]
-    found = [*dated, *(c for c in dates if c in days), *dates, preview.from_path(PATH_DATE), *starts, *days]
-    return next(({"date": column} for column in found if column), {})
+    moments = [column for column in starts if unix_seconds(preview.cells[column.index]) is not None]
+    moments += [column for column in holding(_STAMP) if preview.restarts_with(column.index)]
+    found = [*moments, *(c for c in dates if c in days), *dates, preview.from_path(PATH_DATE), *starts, *days]
+    roles = next(({"date": column} for column in found if column), {})
+    clocks = [column for column in holding(_CLOCK) if column in starts and [column] != [*roles.values()]]
+    return roles | ({"start clock": clocks[0]} if clocks and roles["date"] not in moments else {})
 
 
 def _find_own_time(preview: Preview, time: InputColumn, vehicle: int | None, log: ReadingLog) -> InputColumn:
     """Among several full times of a row, return the one at which its position was measured."""
-    others = [column for column in preview.unused("time") if _TIME_NAME.search(plain(column.label))]
+    others = [
+        column
+        for column in preview.unused("time")
+        if _TIME_NAME.search(plain(column.label)) or preview.share(column.index, _STAMP) > 0.5
+    ]
     if not others or (first := unix_seconds(preview.cells[time.index])) is None:
         return time
 
@@ -173,6 +183,9 @@ def choose_columns(
     if not header.dialect.generic or not preview.cells:
         return roles, []
     time = preview.cells[roles["time"].index]
+    for role in {"speed", "heading", "acceleration"} & roles.keys() - fixed:
+        if preview.share(roles[role].index, r"^\[.*,") > 0.5:  # a vector
+            del roles[role]
     if "date" not in fixed and unix_seconds(time) is None:
         date = roles.pop("date", None)
         roles |= _find_start(preview) or ({"date": date} if date else {})

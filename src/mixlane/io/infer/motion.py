@@ -134,11 +134,13 @@ class Motion:
 
 
 def without_held_positions(sample: Rows) -> Rows:
-    """Drop the rows that repeat a position, if most moves are single leaps between such rows."""
+    """Drop the rows that repeat a position at a brisk speed, or all repeats if most moves leap between them."""
     held = repeats(sample, "vehicle", "x", "y") & ~repeats(sample, "time")
     moves = repeats(sample, "vehicle") & ~repeats(sample, "x", "y")
-    leaps = (held[:-2] & moves[1:-1] & held[2:]).sum()
-    return take(sample, ~held) if leaps >= max(4, moves.sum() / 2) else sample
+    if (held[:-2] & moves[1:-1] & held[2:]).sum() < max(4, moves.sum() / 2):
+        speed = np.nan_to_num(sample.get("speed", 0 * sample["x"]))
+        held &= speed > (np.median(speed[moves]) / 2 if speed[moves].any() else np.inf)
+    return take(sample, ~held)
 
 
 def looks_like_degrees(sample: Rows) -> bool | None:

@@ -103,6 +103,12 @@ class Preview:
         numbers = self.text(index).cast(pl.Int64, strict=False).drop_nulls()
         return len(numbers) > 2 and bool((numbers.sort().diff().drop_nulls() == 1).all())
 
+    def restarts_with(self, index: int) -> bool:
+        """Whether the times begin again for each value of a column, as they do for each trip's start."""
+        rows = pl.DataFrame({"key": self.text(index), "time": self._seconds(self._roles["time"].index)})
+        spans = rows.group_by("key").agg(first=pl.min("time"), last=pl.max("time"))
+        return len(spans) > 1 and bool(spans.select(pl.max("first") < pl.median("last")).item())
+
     def holds_labels(self, index: int) -> bool:
         """Whether a column has few values, as one of ids does, and no measurements."""
         labels = self.text(index).drop_nulls()

@@ -268,7 +268,20 @@ def record(table: Table, options: Options, spool: Spool, log: ReadingLog) -> Raw
     coded = {"pseudonym": Ids(), "trip": Ids()}
     kept: list[pl.DataFrame] = []
     stored, span, seen = [], (np.inf, -np.inf), 0
-    filled = {"lat", "lon", "date", "week", "class", "valid", "lat_side", "lon_side", "month", "year", *parts}
+    filled = {
+        "lat",
+        "lon",
+        "date",
+        "week",
+        "class",
+        "valid",
+        "lat_side",
+        "lon_side",
+        "month",
+        "year",
+        "start clock",
+        *parts,
+    }
     for batch in itertools.chain(head, batches):
         if (
             "valid" in batch

@@ -29,7 +29,8 @@ def _metres(rows: Rows, scale: float, degrees: bool) -> Vectors:
 def _leaps(rows: Rows, scale: float, degrees: bool) -> tuple[Bools, Bools]:
     """Per step, whether it stays with one id, and whether it is also a leap that no vehicle could make."""
     same, time = repeats(rows, "vehicle")[1:], np.diff(rows["time"])
-    change = np.diff(_metres(rows, scale, degrees)) * same
+    pause = 5 * np.median(time[same & (time > 0)]) if (same & (time > 0)).any() else 0
+    change = np.diff(_metres(rows, scale, degrees)) * (same & (time <= pause))
     far, speed = np.abs(change) > _LEAP_M, np.abs(change) / np.where(time > 0, time, np.nan)
     turns_back = far[1:] & far[:-1] & (np.cos(np.angle(change[1:] * np.conj(change[:-1]))) < -0.9)
     brisk = np.quantile(speed[speed > 0], 0.75) if (speed > 0).any() else np.inf

@@ -53,8 +53,10 @@ class Starts:
         except InputError:
             if strict:
                 raise
-            self._style = StampStyle(day_first=True, dated=True)
-            log.note("Dates were read with the day first. For the month first, give --units time=mdy.")
+            styles = (StampStyle(day_first, dated=True) for day_first in (True, False))
+            self._style = min(styles, key=lambda style: np.nanstd(style.parse(_stamps(head))))
+            first, other = ("day", "mdy") if self._style.day_first else ("month", "dmy")
+            log.note(f"Dates were read with the {first} first. If that is wrong, give --units time={other}.")
         numbers = NumberStyle().parse(text_or_blank(head["date"]))
         self._usual = (
             float(np.median(numbers[numbers >= 0])) if 2 * (numbers >= 0).sum() > len(numbers) else None
@@ -64,6 +66,10 @@ class Starts:
 
     def seconds(self, batch: Mapping[str, pl.Series]) -> Floats:
         seconds = self._seconds(batch)
+        if "start clock" in batch:
+            seconds = seconds + StampStyle(day_first=True, dated=False).parse(
+                text_or_blank(batch["start clock"])
+            )
         return seconds // DAY_S * DAY_S if self.whole_days else seconds
 
     def _seconds(self, batch: Mapping[str, pl.Series]) -> Floats:

@@ -117,6 +117,22 @@ def _layout(lines: list[str], chosen: Mapping[str, str]) -> tuple[str, list[str]
     return separator, cells, index + 1
 
 
+def _known_layout(lines: list[str], file: InputFile) -> tuple[str, list[str], int]:
+    """Like :func:`_layout`, but quick where an earlier file had the same header, or the same lack of one."""
+    shape = "no header: " + re.sub(r"[\w.-]*\d[\w.-]*", "0", lines[0][:1000])
+    for above, line in enumerate([shape, *lines]):
+        if line in file.known:
+            return *file.known[line], above
+    separator, labels, above = _layout([line[: 20 * MAX_COLUMNS] for line in lines], file.options.columns)
+    if (
+        above <= len(lines)
+        and [shape, *lines][above].strip()
+        and (above == 0 or Header(labels).score(file.options.columns) >= 2)
+    ):
+        file.known[[shape, *lines][above]] = separator, labels
+    return separator, labels, above
+
+
 def _notation(row: str, separator: str) -> frozenset[str]:
     """Return what a first row shows of how times and numbers are written. A row of units shows itself."""
     marks = r"(?<![\d.,])\d{10,}|\d[-/:]\d" + (r"|\d,\d" if separator != "," else "")
@@ -151,7 +167,9 @@ def _regular(
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(text.encode()),
-            arrow_csv.ReadOptions(column_names=names, block_size=2 * MAX_LINE),
+            arrow_csv.ReadOptions(
+                column_names=names, block_size=2 * MAX_LINE, use_threads=len(text) > MAX_LINE
+            ),
             arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
             arrow_csv.ConvertOptions(column_types=wanted, include_columns=list(wanted), check_utf8=False),
         )
@@ -199,16 +217,13 @@ def recognises(file: InputFile) -> bool:
 
 def read(file: InputFile) -> list[Table]:
     """Return the table in a text, below any title rows."""
-    blocks, start, chosen, log = line_blocks(file.text()), "", file.options.columns, file.log
+    blocks, start, log = line_blocks(file.text()), "", file.log
     for block in blocks:
         start += block
         if start.count("\n") > MAX_TITLE_ROWS or len(start) > MAX_LINE:
             break
     lines = start.split("\n", MAX_TITLE_ROWS)
-    if not (layout := file.known.get(lines[0])):
-        layout = _layout([line[: 20 * MAX_COLUMNS] for line in lines[:MAX_TITLE_ROWS]], chosen)
-        file.known.update({lines[0]: layout} if layout[2] == 1 else {})
-    separator, labels, above = layout
+    separator, labels, above = _known_layout(lines[:MAX_TITLE_ROWS], file)
     if len(labels) > MAX_COLUMNS:
         raise InputError(f"there are more than {MAX_COLUMNS:,} columns. Keep only those that are needed.")
     if separator == " " and 0 < max((len(line.split()) for line in lines[above:-1]), default=0) < len(labels):

@@ -9,7 +9,7 @@ import polars as pl
 from mixlane.errors import InputError, argument
 from mixlane.io.parsing.points import coordinates, declared_crs, other_shape
 from mixlane.io.schema.columns import OF_SOMETHING_ELSE, POINT_X, POINT_Y, plain
-from mixlane.io.schema.table import Table, with_derived_columns
+from mixlane.io.schema.table import ReadingLog, Table, with_derived_columns
 
 _LABELS = ("point x", "point y", "point z")
 
@@ -26,7 +26,7 @@ def _is_needed(table: Table, chosen: Mapping[str, str]) -> bool:
     return table.crs is not None or not header.names_position
 
 
-def with_points(table: Table, chosen: Mapping[str, str]) -> Table:
+def with_points(table: Table, chosen: Mapping[str, str], log: ReadingLog) -> Table:
     """The table with its points split into columns of x, y and z, or as it is if it has none to use."""
     if not _is_needed(table, chosen):
         return replace(table, crs=None)
@@ -52,6 +52,8 @@ def with_points(table: Table, chosen: Mapping[str, str]) -> Table:
     names = dict(zip("xyz", map(plain, _LABELS[:axes]), strict=False)) | {"lat": "", "lon": ""}
     if re.search("lat(itude)?l(o?ng?|ongitude)", plain(labels[found[0]])):
         names |= {"lat": POINT_X, "lon": POINT_Y, "x": "", "y": ""}
+    elif str(points.drop_nulls()[0]).startswith("(") and not chosen.keys() & {"lat", "x"}:
+        log.note("Pairs were read as x or longitude first. If not, give --columns lat=pointx,lon=pointy.")
     table = replace(table, crs=table.crs or declared_crs(points))
     return with_derived_columns(
         table,

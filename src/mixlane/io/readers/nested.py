@@ -18,7 +18,8 @@ from mixlane.io.schema.table import Table, reshaped
 from mixlane.io.schema.units import find_unit
 
 _POINT_TIME = "time of point"
-_STEP = re.compile("interval|step|period|sampling|^dt$|^deltat")
+_RATE = "sampl(e|ing)rate|hz$"
+_STEP = re.compile("interval|step|period|sampling|between|spacing|^dt$|^deltat|" + _RATE)
 _PORTO, _PORTO_STEP_S = {"calltype", "polyline"}, 15.0
 
 
@@ -37,10 +38,34 @@ def _field(cells: pl.Series, path: Sequence[str]) -> pl.Series:
     return cells
 
 
+def _with_json_decoded(table: Table) -> Table:
+    """Turn cells of JSON text into structs, in a table that names no position outside them."""
+    cells = table.preview()
+    texts = [index for index, column in enumerate(cells) if column.dtype == pl.String]
+    texts = [index for index in texts if cells[index].head(5).str.contains(r'^\s*\[?\s*\{\s*"').any()]
+    if not texts or table.header.names_position:
+        return table
+
+    def decoded(column: pl.Series, dtype: pl.DataType | None = None) -> pl.Series:
+        try:
+            return column.str.strip_chars().replace("", None).str.json_decode(dtype, infer_schema_length=None)
+        except pl.exceptions.PolarsError:
+            raise InputError("a cell holds damaged JSON, or JSON of another shape. Remove its row.") from None
+
+    types = {index: decoded(cells[index]).dtype for index in texts}
+    return reshaped(
+        table,
+        table.header,
+        lambda index: [index],
+        lambda old, indices: [decoded(old[i], types[i]) if i in types else old[i] for i in indices],
+    )
+
+
 def without_structs(table: Table) -> Table:
     """Give each field of a struct a column with a dotted label, and each value the unit that is beside it."""
-    if table.header.dialect is not GENERAL or not (cells := table.preview()):
+    if table.header.dialect is not GENERAL or not table.preview():
         return table
+    cells = (table := _with_json_decoded(table)).preview()
     leaves = [
         (index, path)
         for index, label in enumerate(table.header.labels)
@@ -149,7 +174,8 @@ def one_row_per_point(table: Table, options: Options) -> Table:
             new[width], new[track] = new[track].list.last(), new[track].list.head(2)
         elif steps:
             own = find_unit("time", header.column("time", steps[0]).unit)
-            new[width] = number * pl.Series(NumberStyle().parse(new[steps[0]])) * (own.scale if own else 1)
+            step = pl.Series(NumberStyle().parse(new[steps[0]])) * (own.scale if own else 1)
+            new[width] = number / step if re.search(_RATE, plain(labels[steps[0]])) else number * step
         elif ends and not step_s:
             first, final = (pl.Series(unix_seconds(new[index])) for index in (starts[0], ends[0]))
             new[width] = number * (final - first) / (_spread(sizes, sizes, per_point=False) - 1).clip(1)

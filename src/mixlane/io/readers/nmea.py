@@ -37,7 +37,9 @@ class _Fix(NamedTuple):
 
 
 def recognises(file: InputFile) -> bool:
-    return bool(re.search(r"(?m)^[^,\n]{0,40},?\$[A-Z]{2}(RMC|GGA|GSV|GSA|VTG|GLL|TXT),", file.start))
+    return "$" in file.start and bool(
+        re.search(r"(?m)^[^,\n]{0,40},?\$[A-Z]{2}(RMC|GGA|GSV|GSA|VTG|GLL|TXT),", file.start)
+    )
 
 
 def _holds_sentences(data: bytes) -> bool:

@@ -81,4 +81,4 @@ def read_tables(file: InputFile) -> list[Table]:
 def with_known_layout(table: Table, options: Options, log: ReadingLog) -> Table:
     """Return the table with one row per fix and plain columns, if its own layout is another."""
     table = as_tshark_fields(as_bsm(one_row_per_car(without_structs(table)), options), log)
-    return with_points(one_row_per_point(as_cam_fields(table, options), options), options.columns)
+    return with_points(one_row_per_point(as_cam_fields(table, options), options), options.columns, log)

@@ -19,8 +19,8 @@ _NAMES = {
     "trip",
     "x": "x xcenter centerx xcentre posx positionx xpos xposition xcoord easting east utmx localx globalx",
     "y": "y ycenter centery ycentre posy positiony ypos yposition ycoord northing north utmy localy globaly",
-    "lat": "lat latitude gpslat gpslatitude",
-    "lon": "lon longitude lng long gpslon gpslng gpslong gpslongitude",
+    "lat": "lat latitude gpslat gpslatitude gnsslat gnsslatitude",
+    "lon": "lon longitude lng long gpslon gpslng gpslong gpslongitude gnsslon gnsslng gnsslongitude",
     "vx": "vx xvelocity velocityx velx xvel speedx xspeed velocityeasting velocityeast veleast",
     "vy": "vy yvelocity velocityy vely yvel speedy yspeed velocitynorthing velocitynorth velnorth",
     "speed": "speed vehiclespeed velocity v vel spd groundspeed gpsspeed",
@@ -95,7 +95,7 @@ OF_SOMETHING_ELSE = re.compile(
     r"(?i)(^|[^a-z])(start|begin|first|end|last(?!.?(pos|loc|fix|known))|origin|dest|destination|pickup|dropoff|"
     r"depart\w*|arriv\w*|next|prev\w*|stop|home|depot|target|lead\w*|receiver|rsu|wind|engine|wheel|steering|"
     r"max|min|avg|average|mean|limit|accel\w*|acc|gyro\w*|mag\w*|vel\w*|rot\w*|size|err\w*|std|sigma|noise|"
-    r"delta|bbox)([^a-z]|$)"
+    r"delta)([^a-z]|$)"
 )
 """Words before a usual name which show that it is not about the vehicle's own fix, as in ``wind.speed``."""
 _PAIRS = (("x", "y"), ("lat", "lon"), ("vx", "vy"), ("ax", "ay"))
@@ -140,6 +140,12 @@ def _readings(role: str, index: int, label: str) -> list[InputColumn]:
             for tail in (label[cut.end() :], plain(label[cut.end() :])):
                 if tail[:1].isalpha() and (tail in PIXELS or find_unit(QUANTITY_OF[role], tail)):
                     readings.append(InputColumn(index, label.strip(), plain(label[: cut.start()]), tail))
+    if role in ("lat", "lon") and (
+        parts := re.fullmatch(r"(.+?)(?:wgs84|wgs|dd|decimal|e([5-7]))", readings[0].name)
+    ):
+        readings.append(
+            InputColumn(index, label.strip(), parts[1], f"1e-{parts[2]}deg" if parts[2] else "deg")
+        )
     return readings
 
 
@@ -151,9 +157,27 @@ def _last_parts(label: str, *, words: bool) -> list[str]:
         label[cut.end() :]
         for cut in re.finditer(cuts, re.split(r"[(\[]", label[:200])[0])
         if not OF_SOMETHING_ELSE.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", label[: cut.start()]))
-        and ("." in cut[0] or plain(label[cut.end() :]) not in ("id", "type", "label", "mode"))
+        and plain(label[cut.end() :]) not in ("type", "label", "mode", "" if "." in cut[0] else "id")
     )
     return [ending for ending in endings if ending]
+
+
+def _likely_numbers(cells: Sequence[str]) -> dict[str, int]:
+    """Guess the number of each role's column from one row of data, as an example for the user."""
+    free = dict(enumerate(cells, 1))
+
+    def take(pattern: str) -> int | None:
+        number = next((n for n, cell in free.items() if re.search(pattern, cell)), min(free, default=None))
+        free.pop(number or 0, None)
+        return number
+
+    degrees = r"^\s*-?1?\d?\d[.,]\d{2,}\s*$"
+    in_degrees = sum(bool(re.search(degrees, cell)) for cell in cells) == 2
+    found = {role: take(degrees) for role in ("lat", "lon") if in_degrees}
+    found["time"] = take(r"\d:\d\d|^\s*1\d{9}")
+    found |= {"vehicle": take("[A-Za-z]")} if len(cells) > 3 else {}
+    found |= {} if in_degrees else {axis: take(r"\d") for axis in "xy"}
+    return {role: found[role] or 1 for role in ROLES if role in found}
 
 
 class Header:
@@ -300,8 +324,9 @@ class Header:
                 del roles[present[0]]
         if missing:
             remedy = f"Name the missing ones, as in {argument('columns', dict.fromkeys(missing, 'NAME'))}"
-            if 2 * sum(bool(re.match(r"\s*-?\d", label)) for label in self.labels) > len(self.labels):
-                numbers = argument("columns", {"time": 1, "vehicle": 2, "x": 3, "y": 4})
+            is_data = 2 * sum(bool(re.match(r"\s*-?\d", label)) for label in self.labels) > len(self.labels)
+            if is_data and missing != ["time"]:
+                numbers = argument("columns", _likely_numbers(self.labels))
                 remedy = f"With no header, number the columns, as in {numbers}"
             raise InputError(
                 f"no column for {' or '.join(missing)} among: {self}. A table needs time, vehicle and either "

@@ -145,7 +145,7 @@ def best_header(rows: Sequence[Sequence[str]], chosen: Mapping[str, str]) -> tup
     """The score and the index of the row that most looks like the header."""
     best, budget = (0, 0), 2 * MAX_COLUMNS
     for index, cells in enumerate(rows[:MAX_TITLE_ROWS]):
-        words = [cell for cell in cells[:MAX_COLUMNS] if re.search(r"[^\W\d]", cell)]
+        words = [cell for cell in cells[:MAX_COLUMNS] if re.search(r"[^\W\d]", cell) and '":' not in cell]
         # Without their numbers, OpenACC's Lat1 and Speed1 are usual names.
         unnumbered = list({word.rstrip("0123456789 ") for word in words})
         if (score := max(Header(labels).score(chosen) for labels in (words, unnumbered))) > best[0]:
