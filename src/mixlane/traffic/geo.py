@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     import polars as pl
     import pyproj
 
+_SAME_PLACE_M = 5.0
+
 
 @cache
 def _projection(crs: str) -> "pyproj.Transformer":
@@ -32,6 +34,23 @@ class Georeference:
     def around(cls, lat: float, lon: float) -> "Georeference":
         """The frame whose point (0, 0) lies at the given place, with true scale and north there."""
         return cls(f"+proj=tmerc +lat_0={float(lat)!r} +lon_0={float(lon)!r} +k=1 +datum=WGS84 +units=m")
+
+    @classmethod
+    def fitted(cls, table: "pl.DataFrame") -> "Georeference | None":
+        """Find the local frame or UTM zone in which a table's ``x,y`` are its ``lat,lon``, if there is one."""
+        if not {"lat", "lon"} <= set(table.columns):
+            return None
+        places = table.select("x", "y", "lat", "lon").cast(float, strict=False).drop_nans().drop_nulls()
+        x, y, lat, lon = places.gather_every(len(places) // 1000 + 1).to_numpy().T
+        if not len(x) or np.abs(lat).max() > 90 or np.abs(lon).max() > 180:
+            return None
+        local = cls.around(lat[0], lon[0])
+        for _ in range(4):  # move the origin until the first row lies where it should
+            origin = local.to_lat_lon(*(np.array(local.to_xy(lat[:1], lon[:1])) - [x[:1], y[:1]]))
+            local = cls.around(origin[0][0], origin[1][0]) if np.isfinite(origin).all() else local
+        utm = cls(f"EPSG:{(32601 if lat[0] >= 0 else 32701) + int((lon[0] + 180) // 6 % 60)}")
+        misses = {geo: np.abs(np.array(geo.to_xy(lat, lon)) - [x, y]).max() for geo in (utm, local)}
+        return next((geo for geo, miss in misses.items() if miss < _SAME_PLACE_M), None)
 
     def to_xy(self, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
         x, y = _projection(self.crs).transform(lon, lat)

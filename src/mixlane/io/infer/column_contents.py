@@ -26,10 +26,11 @@ _OWN_TIME = re.compile(
 _RELATIVE_TIMES = (
     "elapsed elapsedseconds elapsedmillis offset timeoffset reltime relativetime timerel trel timesincestart "
     "secondssincestart sincestart secondsofday secofday secondofday timeofday tod sod secondssincemidnight "
-    "secondsaftermidnight clock uptime uhrzeit millis milliseconds msec microseconds ms micros sec secs daysec dt"
+    "secondsaftermidnight clock uptime ticks uhrzeit "
+    "millis milliseconds msec microseconds ms micros sec secs daysec dt"
 )
 _OTHER_DATES = re.compile(
-    "birth|export|regist|install|updat|modif|expir|load|ingest|process|manufact|holiday|^is|end"
+    "birth|export|regist|install|updat|modif|expir|load|ingest|process|manufact|holiday|^is|^end|end(date|time)"
 )
 _FLAG = re.compile(
     "(is|has)?(gps|gnss|fix|pos|position|location|loc|signal)*"

@@ -134,7 +134,7 @@ class Motion:
 
 
 def without_held_positions(sample: Rows) -> Rows:
-    """Drop the rows that repeat a position at a brisk speed, or all repeats if most moves leap between them."""
+    """Drop the rows that repeat a position at a brisk speed, or all repeats if most moves are leaps."""
     held = repeats(sample, "vehicle", "x", "y") & ~repeats(sample, "time")
     moves = repeats(sample, "vehicle") & ~repeats(sample, "x", "y")
     if (held[:-2] & moves[1:-1] & held[2:]).sum() < max(4, moves.sum() / 2):
