@@ -88,8 +88,8 @@ def _print_tracking(result: Result) -> None:
             result["joints"]
         )
         paragraph(
-            f"  {joints}From one sighting, a car is followed for {metres(result['sighting_median_m'])} in the "
-            f"median, and for {metres(result['sighting_p95_m'])} at the 95th percentile."
+            f"  {joints}From one sighting, a car is followed for {metres(result['sighting_median_m'])} in "
+            f"the median, and for {metres(result['sighting_p95_m'])} at the 95th percentile."
         )
     if len(result["by_trip_length"]) > 1:
         lengths = (

@@ -13,7 +13,8 @@ def _usefulness(useful: Result) -> list[tuple[str, str]]:
     if not useful["busy_cells"]:
         return [("Counts, speeds", "not measured, because no stretch of road is busy enough")]
     cells = counted(useful["busy_cells"], "busy cell")
-    counts = f"{how_low(useful['count_shortfall'])}, and good (GEH under 5) in {share(useful['geh_under_5_share'])} of them"
+    good = share(useful["geh_under_5_share"])
+    counts = f"{how_low(useful['count_shortfall'])}, and good (GEH under 5) in {good} of those cells"
     speeds = (
         f"off by {share(useful['mean_speed_error'])} in the median of {cells} of {metres(useful['cell_m'])}"
     )
@@ -33,7 +34,8 @@ def _other_attacks(summary: Result) -> list[tuple[str, str]]:
         ("", f"{share(summary['vehicles_followed'])} of the ids have a trip followed"),
         (
             "Joints right",
-            f"{share(summary['joints_right'])}, so a sighting gives away {metres(summary['sighting_median_m'])} in the median",
+            f"{share(summary['joints_right'])}, so a sighting gives away "
+            f"{metres(summary['sighting_median_m'])} in the median",
         ),
         ("Singled out", f"a piece of {singled} of the trips, from three known points ({before} before)"),
         ("Homes found", homes),
@@ -62,7 +64,8 @@ def print_release(summary: Result, out: Path) -> None:
             *_usefulness(summary["usefulness"]),
             (
                 "Settings",
-                f"{size}, periods of {duration(settings['window_s'])}, up to {metres(settings['trim_m'])} trimmed",
+                f"{size}, periods of {duration(settings['window_s'])}, up to {metres(settings['trim_m'])} "
+                "trimmed",
             ),
             ("Days", days(summary)),
             ("Ids", IDS[settings["ids"]]),

@@ -8,23 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from mixlane.io.infer.column_contents import what_ids_name
-from mixlane.io.infer.column_roles import UNIX_TIME
-from mixlane.io.infer.columns import OTHER_ROLES, QUANTITY_OF, ROLES
+from mixlane.io.infer.clocks import YEARS_AWAY
 from mixlane.io.infer.placement import middle
 from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE
+from mixlane.io.infer.vehicle_ids import what_ids_name
 from mixlane.io.merging import Input, names_its_vehicles
-from mixlane.io.options import Options
+from mixlane.io.parsing.times import UNIX_TIME
+from mixlane.io.schema.columns import FILE, OTHER_ROLES, PATH_LABELS, QUANTITY_OF, ROLES
+from mixlane.io.schema.options import Options
 from mixlane.traffic.assembly import Fixes
+from mixlane.traffic.neighbours import has_neighbour
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import MICROSECONDS, count
-from mixlane.traffic.scan_clock import usual_step
+from mixlane.traffic.scan_clock import SPARSE_STEP, usual_step
 from mixlane.traffic.table import TOP_SPEED, Trace, state_frame
-from mixlane.traffic.twins import TWINS_M, twin_share
 
 _FAR_FROM_ORIGIN_M = 100_000.0
 _FIRST_ROWS = 5
 _MANY_TWINS = 0.001
+TWINS_M = 0.5
+"""Two cars cannot be this close. A copied file, or two sensors that see one car, can."""
+_SAMPLE_ROWS = 50_000
 
 
 def _either(values: Iterable[str]) -> str:
@@ -37,14 +41,19 @@ def _merged(mappings: Sequence[Mapping[str, str]]) -> dict[str, str]:
 
 
 def _columns(item: Input, roles: Sequence[str] = ROLES) -> dict[str, str]:
-    used = item.column_roles.roles | {"time", "date", "lat", "lon", "class", "week"}
+    used = item.column_roles.roles | {"time", "date", "lat", "lon", "class", "week", "valid"}
     used |= {"vehicle"} if item.recording.has_ids else set()
     used |= {"z"} if "level" in used else set()
-    return {
-        role: item.recording.columns[role].label
-        for role in roles
-        if role in used & item.recording.columns.keys()
-    }
+    used -= (
+        {"date"} if "start" in item.recording.stored[0].starts and not item.column_roles.adds_start else set()
+    )
+    labels = {role: column.label for role, column in item.recording.columns.items()}
+    for role, parts in ("vehicle", "id part"), ("date", ("year", "month")):
+        if role in labels:
+            labels[role] = "+".join(
+                [*(labels[part] for part in labels if part.startswith(parts)), labels[role]]
+            )
+    return {role: labels[role] for role in roles if role in used & labels.keys()}
 
 
 def _units(item: Input) -> dict[str, str]:
@@ -54,14 +63,15 @@ def _units(item: Input) -> dict[str, str]:
 
 def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> list[str]:
     notes = [note for item in inputs for note in (*item.log.notes, *item.column_roles.notes)]
-    for number, item in enumerate(inputs, 1):
-        # OpenACC's rows are split by car before they are counted.
-        if item.log.first_unusable and item.recording.dialect.name != "OpenACC":
-            where = f"input {number}" if inputs[1:] else "the input"
+    for item in inputs:
+        if item.log.first_unusable and not item.recording.dialect.wide:
+            where = (
+                f"input {item.log.file_number}"
+                if inputs[1:] or FILE in item.recording.labels
+                else "the input"
+            )
             notes.append(f"The first unusable row in {where} is {item.log.first_unusable}.")
-    if any(
-        item.recording.dialect.name == "table" and not names_its_vehicles(item, inputs) for item in inputs
-    ):
+    if any(item.recording.dialect.generic and not names_its_vehicles(item, inputs) for item in inputs):
         notes.append("A table without a vehicle column was read as one vehicle.")
     if len(inputs) > 1 and any(
         item.recording.dialect.ids_per_file and item.recording.has_ids for item in inputs
@@ -74,6 +84,10 @@ def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> li
     if any(item.log.skipped[NOT_A_MOTOR_VEHICLE] for item in inputs):
         notes.append(
             "Road users that are no motor vehicles were left out. To keep them, give --all-road-users."
+        )
+    if row_counts.left_out[YEARS_AWAY]:
+        notes.append(
+            "Rows that lie years away from the rest were left out. To keep them, give --trust-input."
         )
     roles = set().union(*(item.column_roles.roles for item in inputs))
     for number, text in (
@@ -97,6 +111,10 @@ def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> li
             row_counts.slow_steps,
             f"Steps above {max_gap:g} s that are their sender's usual ones, bridged (see --max-gap)",
         ),
+        (
+            row_counts.rolled_over,
+            "Fixes that lay 1,024 weeks back, as after a GPS week rollover, moved forward",
+        ),
         (row_counts.gaps, f"Gaps of more than {max_gap:g} s (--max-gap), not interpolated"),
         (row_counts.jumps, f"Jumps faster than {TOP_SPEED:g} m/s, taken as teleports or reused ids"),
     ):
@@ -105,8 +123,10 @@ def _notes(inputs: Sequence[Input], row_counts: RowCounts, max_gap: float) -> li
     return list(dict.fromkeys(notes))
 
 
-def _doubts(inputs: Sequence[Input], options: Options, trace: Trace) -> Iterator[str]:
-    """Input that can be read, and probably is not what the user meant."""
+def _doubts(
+    inputs: Sequence[Input], options: Options, trace: Trace, row_counts: RowCounts, step: float
+) -> Iterator[str]:
+    """Yield notes on input that can be read, but is probably not what the user meant."""
     metric = [
         item for item in inputs if options.origin and not item.column_roles.degrees and count(item.sample)
     ]
@@ -116,9 +136,18 @@ def _doubts(inputs: Sequence[Input], options: Options, trace: Trace) -> Iterator
             f"The traffic lies {far / 1000:,.0f} km from --origin, which places the point x=0, y=0. "
             "If x and y are map coordinates such as UTM, give --crs in its place."
         )
+    if step > SPARSE_STEP and row_counts.interpolated > len(trace) / 10:
+        yield (
+            f"Fixes lie about {step / MICROSECONDS:.3g} s apart, and "
+            f"{row_counts.interpolated / len(trace):.0%} of the messages are interpolated. The neighbours "
+            "and the bits that obfuscate reports rest on that interpolation."
+        )
     if "level" in trace.extra_columns:
         yield "Some vehicles pass above others. Those on different levels are not mixed."
-    if (share := twin_share(trace)) >= _MANY_TWINS:
+    sample = trace.sample(_SAMPLE_ROWS) if len(trace) > _SAMPLE_ROWS else trace
+    scans = sample.scans(0, len(sample.time))
+    share = has_neighbour(scans.state, scans.starts, TWINS_M, np.zeros(len(scans), np.bool_)).mean()
+    if share >= _MANY_TWINS:
         yield (
             f"About {share:.1%} of messages lie within {TWINS_M:g} m of another vehicle's. If that is one "
             "vehicle under two ids, it seems to cover itself and the bits are overstated: keep one id."
@@ -151,7 +180,11 @@ def _time_and_place(trace: Trace) -> dict[str, Any]:
 
 def _unused_columns(item: Input) -> list[str]:
     used = {column.index for column in item.recording.columns.values()}
-    return [label.strip() for index, label in enumerate(item.recording.labels) if index not in used]
+    return [
+        label.strip()
+        for index, label in enumerate(item.recording.labels)
+        if index not in used and label not in PATH_LABELS
+    ]
 
 
 def _id_names(inputs: Sequence[Input]) -> str:
@@ -198,6 +231,9 @@ def describe(
         "rows_read": sum(len(item.recording) for item in inputs) + skipped.total(),
         "left_out": dict(sorted((skipped + row_counts.left_out).items())),
         "interpolated": row_counts.interpolated,
-        "notes": [*_notes(inputs, row_counts, max_gap), *_doubts(inputs, options, trace)],
+        "notes": [
+            *_notes(inputs, row_counts, max_gap),
+            *_doubts(inputs, options, trace, row_counts, step or 0),
+        ],
         **_time_and_place(trace),
     }

@@ -55,7 +55,8 @@ def check_timezone(name: str | None) -> None:
             ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError, TypeError):
         raise InputError(
-            f"{argument('timezone')} is {name!r}. Give a name of the time zone database, such as Europe/Berlin."
+            f"{argument('timezone')} is {name!r}. Give a name of the time zone database, such as "
+            "Europe/Berlin."
         ) from None
 
 

@@ -29,13 +29,14 @@ _PLACE_M, _MOMENT_S, _LEAST_OWNERS = 100.0, 3600.0, 3
 def check_names(keep: tuple[str, ...]) -> None:
     if len(keep) > MOST_FURTHER:
         raise InputError(
-            f"{argument('keep')} names {len(keep)} columns, and the attacker can weigh {MOST_FURTHER}. Name fewer."
+            f"{argument('keep')} names {len(keep)} columns, and the attacker can weigh {MOST_FURTHER}. Name "
+            "fewer."
         )
     for name in keep:
         if not isinstance(name, str) or not name[:1].isalnum() or name.lower() in _RESERVED:
             raise InputError(
-                f"{argument('keep')} names {name!r}, which a release has already, or cannot have as a column. "
-                "Leave it out, or rename it in the input."
+                f"{argument('keep')} names {name!r}, which a release has already, or cannot have as a "
+                "column. Leave it out, or rename it in the input."
             )
 
 

@@ -25,8 +25,8 @@ class Failure(NamedTuple):
 
 def too_few(vehicles: int, trips: int, where: str) -> ReleaseRefused:
     return ReleaseRefused(
-        f"It takes {LEAST_TRIPS} vehicles or trips to train an attacker that can vouch for a release, and {where} "
-        f"{trips:,} trips of {vehicles:,} vehicles. {_MORE}, or for more days."
+        f"It takes {LEAST_TRIPS} vehicles or trips to train an attacker that can vouch for a release, and "
+        f"{where} {trips:,} trips of {vehicles:,} vehicles. {_MORE}, or for more days."
     )
 
 
@@ -54,14 +54,16 @@ def too_little_kept(trips: Trips, kept: float, dropped: dict[str, int], days: st
         reason, ("The traffic is too thin or its trips too short", f"{_MORE}, or a longer stretch of road.")
     )
     return ReleaseRefused(
-        f"{cause}: at best {kept:.0%} of the messages could be kept, and most of the others lie {reason}. {remedy}"
+        f"{cause}: at best {kept:.0%} of the messages could be kept, and most of the others lie {reason}. "
+        f"{remedy}"
     )
 
 
 def homes_found(found: float, trim_m: float, target: float) -> ReleaseRefused:
     return ReleaseRefused(
-        f"The usual trip end of {share(found)} of the vehicles is found within {FOUND_M:g} m, even with up to "
-        f"{trim_m:,.0f} m trimmed. The target is {share(target)}. {_MORE}, or raise {argument('max_followed')}."
+        f"The usual trip end of {share(found)} of the vehicles is found within {FOUND_M:g} m, even with up "
+        f"to {trim_m:,.0f} m trimmed. The target is {share(target)}. {_MORE}, or raise "
+        f"{argument('max_followed')}."
     )
 
 
@@ -72,13 +74,13 @@ def followed(failures: Sequence[Failure], target: float) -> ReleaseRefused:
     remedy = f"{_MORE}, or raise {argument('max_followed')}."
     if figure is None or high is None or high <= target:
         return ReleaseRefused(
-            f"The attack vouches for nothing on this traffic: {why_blind(result)}. A low share of trips followed "
-            "would only show that it is blind. Record fixes more often."
+            f"The attack vouches for nothing on this traffic: {why_blind(result)}. A low share of trips "
+            "followed would only show that it is blind. Record fixes more often."
         )
     if figure <= target:
         return ReleaseRefused(
-            f"At best {share(figure)} of {result['trips']:,} trips are followed. With so few trips the true share "
-            f"may be {share(high)}, above the target of {share(target)}. Record more trips, or raise "
+            f"At best {share(figure)} of {result['trips']:,} trips are followed. With so few trips the true "
+            f"share may be {share(high)}, above the target of {share(target)}. Record more trips, or raise "
             f"{argument('max_followed')}."
         )
     cause = f" The cars are nearly alone: drawing lots follows {share(by_lots)}." if by_lots > target else ""

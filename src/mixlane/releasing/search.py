@@ -112,7 +112,7 @@ class Search:
         return None
 
     def usable_cut(self, settings: ShuffleSettings) -> Cut | None:
-        """Cut with fresh draws, trimming more until few homes are found. None if it is not worth attacking."""
+        """Cut with fresh draws, trimming more until few homes are found. None if that is of no use."""
         made = self._cut(settings)
         while (found := self.homes.found_in(made.selection.pieces) or 0.0) > self._target:
             trim_m = round(made.settings.trim_m * _TRIM_GROWTH, -1)
@@ -189,7 +189,7 @@ class Search:
         return tuple(rung for rung in SPARSE_LADDER if rung.single_fixes or rung.cell_m >= 2.0 * step_m)
 
     def _timings(self, mildest: ShuffleSettings) -> Iterator[tuple[str, float]]:
-        """What to keep of the day, each with the shortest period that gives the pieces company. Best first."""
+        """What to keep of the day, best first, each with the shortest period that gives pieces company."""
         trips, kinds = self._trips, [self._days]
         span_s = float(np.ptp(trips.time)) if len(trips) else 0.0
         if self._days == "auto":
@@ -227,6 +227,9 @@ class Search:
                     if self._kept(other) > self._kept(made) + _WORTH_A_RUNG:
                         self._note(made, None)
                         continue
+                if rung.single_fixes:  # no draw changes how such pieces join, so a trial would add nothing
+                    yield made.settings
+                    continue
                 with scratch_folder() as folder:
                     made, run = self._with_true_counts(made, Path(folder))
                     passed = self._passes_a_trial(made, run)

@@ -59,5 +59,6 @@ class ShuffleSettings:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise InputError(
-                    f"The parameter {name} of shuffle is {value!r}. Give one of {', '.join(map(str, choices))}."
+                    f"The parameter {name} of shuffle is {value!r}. Give one of "
+                    f"{', '.join(map(str, choices))}."
                 )

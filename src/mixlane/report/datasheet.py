@@ -41,8 +41,8 @@ def datasheet(summary: Result, credits: Credits) -> str:
     title, shortfall = credits.title or "Shuffled vehicle messages", summary["usefulness"]["count_shortfall"]
     texts = {
         "title": f"Datasheet: {title}",
-        "verdict": f"The strongest attacker tried follows {words.share(summary['followed_end_to_end'])} of the "
-        f"trips from end to end. The data keeps {summary['kept_share']:.0%} of the recorded messages.",
+        "verdict": f"The strongest attacker tried follows {words.share(summary['followed_end_to_end'])} of "
+        f"the trips from end to end. The data keeps {summary['kept_share']:.0%} of the recorded messages.",
         "messages": f"{summary['messages']:,}",
         "pieces": f"{summary['pieces']:,}",
         "interval": f"{summary['message_interval_s']:.3g}",
@@ -72,13 +72,13 @@ def datasheet(summary: Result, credits: Credits) -> str:
 
 
 _REPLAYED = {
-    "count": "the number of pseudonyms. It is too high in a square that holds a border, since a vehicle has one "
-    "pseudonym before it and another after it.",
+    "count": "the number of pseudonyms. It is too high in a square that holds a border, since a vehicle has "
+    "one pseudonym before it and another after it.",
     "cutting": "All trips are cut at shared borders, which are lines of constant x or y. A few metres are "
     "dropped on each side.",
-    "disguising": "At each border, a piece takes the speed and the lane position of a vehicle drawn from those "
-    "that crossed there in a similar way. It is smoothed, replayed at a smoothly changing rate, and shifted "
-    "slightly. That hides some hard braking and invents some.",
+    "disguising": "At each border, a piece takes the speed and the lane position of a vehicle drawn from "
+    "those that crossed there in a similar way. It is smoothed, replayed at a smoothly changing rate, and "
+    "shifted slightly. That hides some hard braking and invents some.",
 }
 
 

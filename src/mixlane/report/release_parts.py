@@ -6,8 +6,9 @@ from mixlane.report import markup, words
 from mixlane.report.words import Result
 
 FOLLOWED = (
-    "A trip counts as followed if the attacker's joins lead from its first published piece to its last, or to "
-    "the last of another trip of the same vehicle. A joint is where one piece of a trip ends and the next begins."
+    "A trip counts as followed if the attacker's joins lead from its first published piece to its last, or "
+    "to the last of another trip of the same vehicle. A joint is where one piece of a trip ends and the next "
+    "begins."
 )
 _LEAST_EVENTS = 20
 """A smaller count of events could stand for a single trip."""

@@ -46,12 +46,14 @@ def questions(summary: Result) -> str:
         ("Inference: vehicles whose usual trip end is found", *homes),
     ]
     meanings = {
-        "Linking": f"{release_parts.FOLLOWED} Before is the same attack on the same pieces at their true times.",
+        "Linking": f"{release_parts.FOLLOWED} Before is the same attack on the same pieces at their true "
+        "times.",
         "Singling out": "The attacker knows three places of one trip to 50 m, and their times to a minute. "
         "Before is the same attack on whole trips with no ids.",
         "Inference": "The attacker is told where each trip's published part begins and ends, and clusters "
-        "those places over all days. An end is found if a cluster of it lies within 100 m. The figure rests on "
-        f"{counted(summary['usual_ends'], 'vehicle')} whose trips end at one place again, where few others do.",
+        "those places over all days. An end is found if a cluster of it lies within 100 m. The figure rests "
+        f"on {counted(summary['usual_ends'], 'vehicle')} whose trips end at one place again, where few "
+        "others do.",
     }
     return markup.table(("Question", "Before", "After"), rows, marked=[0]) + markup.terms(meanings.items())
 
@@ -90,7 +92,8 @@ def provenance(summary: Result) -> str:
         "Further columns published": ", ".join(summary["kept_columns"]) or "None.",
         "Columns left out": ", ".join(["The ids", *record["columns_left_out"]]) + ".",
         "Made": f"On {record['made']}, by mixlane {record['version']}.",
-        "Seed": "One was given. Whoever knows or guesses it can undo the shuffle, so do not publish this release."
+        "Seed": "One was given. Whoever knows or guesses it can undo the shuffle, so do not publish this "
+        "release."
         if record["seeded"]
         else "None was given. The draws came from the operating system, and were not stored.",
         **{
@@ -111,9 +114,10 @@ def provenance(summary: Result) -> str:
 
 def not_covered(summary: Result) -> str:
     entries = {
-        "The private files": "Share only the folder public. The key in the folder private undoes the shuffle, "
-        "and summary.json describes your input.",
-        "A second release": "Two releases of the same trips can be matched with each other. Release a recording once.",
+        "The private files": "Share only the folder public. The key in the folder private undoes the "
+        "shuffle, and summary.json describes your input.",
+        "A second release": "Two releases of the same trips can be matched with each other. Release a "
+        "recording once.",
         "Outside knowledge": "Signal phases, camera records or a map of the houses may help an attacker. A trimmed "
         f"trip still shows its end to within {summary['parameters']['trim_m']:,g} m and the length of a rare lane.",
         "Better attackers": "This is measured protection. It is no proof and no legal finding.",

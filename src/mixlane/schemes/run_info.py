@@ -17,7 +17,7 @@ Amount = Annotated[float, Within(0.0, 1e15)]
 Figure = Annotated[float, Within(0.0, sys.float_info.max)]
 """A number that is only shown, and never computed with."""
 TimeKind = Literal["seconds", "date", "weekday", "pooled"]
-"""What a release's ``time`` is: seconds with no date, Unix time, or the time of a kind of day or of any day."""
+"""What a release's ``time`` is: undated seconds, Unix time, or the time of a kind of day or of any day."""
 _MOST_ABSENT_VEHICLES = 1 << 20
 """Vehicles with no state at all. The audit sets memory aside for each, so a wild count must be refused."""
 

@@ -92,7 +92,7 @@ class Context:
             self._styles = [style_table(_pooled_style(styles, way), further) for way in ways]
 
     def _chords_by_links(self) -> list[Table]:
-        """The ends and the starts. A piece of one fix takes its chord from the piece that it was joined to."""
+        """The ends and the starts. A piece of one fix takes its chord from the piece it was joined to."""
         features, tables = self._features, []
         for own, link, way in (
             (features.ends, self._predecessor, 1),

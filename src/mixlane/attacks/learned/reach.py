@@ -19,7 +19,7 @@ _ROUNDS = 5
 _MISSED_SHARE = 0.01
 """The rounds end when no more than this share of the joints is missed."""
 _FEWEST_PER_END, _MOST_PER_END = 4, 600
-_PAIRS_PER_JOINT, _PAIRS_PER_NEEDED_JOINT = 400, 4000
+_PAIRS_PER_JOINT, _PAIRS_PER_NEEDED_JOINT = 1000, 4000
 """A longer list must find one more joint with so many more pairs. A joint among more rivals is seldom won."""
 _NEEDED_SHARE = 0.75
 """Until this share of the joints is listed, they are *needed*, and may cost more."""

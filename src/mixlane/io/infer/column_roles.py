@@ -5,23 +5,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mixlane._numeric.compiled import Floats
-from mixlane.io.infer.clocks import from_packed, its_to_unix
-from mixlane.io.infer.columns import QUANTITY_OF
+from mixlane.io.infer.clocks import DAY_S, EXCEL_DAYS_TO_1970, from_packed, its_to_unix
 from mixlane.io.infer.placement import from_true_north, to_degrees
 from mixlane.io.infer.unavailable import UnavailableCodes
-from mixlane.io.infer.units import Unit
+from mixlane.io.schema.columns import QUANTITY_OF
+from mixlane.io.schema.units import Unit
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.real_fixes import CARRIED_COLUMNS
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import MICROSECONDS, Rows
 from mixlane.traffic.table import EXTRA_COLUMNS
 
+MARK = "mark "
+"""Before a column's name, the stored column of the hashes of its cells."""
 LATEST_TIME = 9e9
 """Seconds: the year 2255."""
-UNIX_TIME = 6e8
-"""Seconds. A later time is taken to count from 1970."""
-_DAY = 86400.0
-_EXCEL_DAYS_TO_1970 = 25569
 _FURTHEST = 1e10
 _FASTEST = 1e3
 """No speed or acceleration in SI units is larger. Such a value is a code for "unknown"."""
@@ -31,13 +29,10 @@ def _outside(values: Floats, low: float, high: float) -> bool:
     return bool(len(values)) and not (low <= values.min() and values.max() <= high)
 
 
-def math_angle(heading: Floats, convention: str) -> Floats:
-    """Radians in either convention as radians anticlockwise from the x axis."""
-    return np.pi / 2 - heading if convention == "compass" else heading
-
-
 @dataclass
 class ColumnRoles:
+    """What one input's columns mean. It converts their numbers to SI units."""
+
     roles: set[str]
     """The stored columns that are used."""
     units: dict[str, Unit]
@@ -51,6 +46,8 @@ class ColumnRoles:
     """A coordinate system that the positions must be taken out of."""
     true_north_in: Georeference | None = None
     """The grid of x and y, if directions are measured from true north and not from its own."""
+    swapped: bool = False
+    """Whether the stored x is the latitude, and y the longitude."""
     y_down: bool = False
     """Whether y must be mirrored to point north."""
     offset: tuple[float, float] = (0.0, 0.0)
@@ -62,6 +59,8 @@ class ColumnRoles:
     earliest_time: float = -LATEST_TIME
     past_midnight: bool = False
     """Whether clock times before noon belong to the next day."""
+    adds_start: bool = False
+    """Whether times count from the stored ``start``: their day, or the start of their trip."""
     zero_is_corrupt: bool = False
     speed_only: bool = False
     """Whether ``vx,vy`` lie along axes other than those of the positions."""
@@ -75,20 +74,23 @@ class ColumnRoles:
     def seconds(self, time: Floats) -> Floats:
         unit = self.units["time"]
         if unit.name == "excel":  # a count of days is exact only to the millisecond
-            return np.round((time - _EXCEL_DAYS_TO_1970) * _DAY, 3)
+            return np.round((time - EXCEL_DAYS_TO_1970) * DAY_S, 3)
         time = time if unit.scale == 1 else time * unit.scale
         if unit.name.endswith("hhmmss"):
             time = from_packed(time)
         if self.its_time or self.epoch:
             return its_to_unix(time) if self.its_time else time + self.epoch
-        return np.where(time < _DAY / 2, time + _DAY, time) if self.past_midnight else time
+        return np.where(time < DAY_S / 2, time + DAY_S, time) if self.past_midnight else time
 
     def convert(self, stored: Rows, row_counts: RowCounts) -> Rows:
         """Rows in SI units or degrees, timed in seconds, without the fixes that cannot be real."""
         stored = self.unavailable.removed(stored, row_counts)
+        stored = stored | {"x": stored["y"], "y": stored["x"]} if self.swapped else stored
         rows = {"vehicle": stored["vehicle"], "time": self.seconds(stored["time"])}
+        if self.adds_start:
+            rows["time"] = rows["time"] + stored["start"]
         for role in self.roles:
-            if role in (*EXTRA_COLUMNS, *CARRIED_COLUMNS):
+            if role in (*EXTRA_COLUMNS, *CARRIED_COLUMNS) or role.startswith(MARK):
                 rows[role] = stored[role]
                 continue
             scale = self.units[QUANTITY_OF[role]].scale
@@ -97,7 +99,7 @@ class ColumnRoles:
                 rows[role] = np.where(np.abs(rows[role]) <= _FASTEST, rows[role], np.nan)
         if "heading" in rows:
             known = np.where(np.abs(rows["heading"]) <= 4 * np.pi, rows["heading"], np.nan)
-            rows["heading"] = math_angle(known, self.heading) + self.heading_drift
+            rows["heading"] = (np.pi / 2 - known if self.heading == "compass" else known) + self.heading_drift
         if self.y_down:
             mirrored = ["y", "vy", "ay", *(["heading"] if self.heading == "math" else [])]
             rows |= {role: 0.0 - rows[role] for role in mirrored if role in rows}

@@ -133,6 +133,16 @@ class Motion:
         )
 
 
+def without_held_positions(sample: Rows) -> Rows:
+    """Drop the rows that repeat a position at a brisk speed, or all repeats if most moves are leaps."""
+    held = repeats(sample, "vehicle", "x", "y") & ~repeats(sample, "time")
+    moves = repeats(sample, "vehicle") & ~repeats(sample, "x", "y")
+    if (held[:-2] & moves[1:-1] & held[2:]).sum() < max(4, moves.sum() / 2):
+        speed = np.nan_to_num(sample.get("speed", 0 * sample["x"]))
+        held &= speed > (np.median(speed[moves]) / 2 if speed[moves].any() else np.inf)
+    return take(sample, ~held)
+
+
 def looks_like_degrees(sample: Rows) -> bool | None:
     """Whether x and y, said to be metres, behave like degrees. None if they might be and nothing tells."""
     if not (sample["x"].any() and sample["y"].any()):

@@ -23,19 +23,35 @@ class Dialect:
     """Whether y grows to the south, as in an image."""
     epoch: float = 0.0
     """The Unix time from which its times count."""
+    generic: bool = False
+    """Whether its columns are whatever the author chose, so that their contents help to find their roles."""
+    may_hold_degrees: bool = False
+    """Whether x and y hold metres or degrees under the same names."""
+    on_network: bool = False
+    """Whether it comes from a simulator's road network, which has its own offset and its own north."""
+    wide: bool = False
+    """Whether a row of the file holds several fixes, so that a fix's number is not that of its row."""
+    fixed_units: bool = False
+    """Whether a standard fixes its units, so that no motion can put them in doubt."""
+    valid: str = ""
+    """The only value of its column ``valid`` that marks a fix."""
+    resends: bool = False
+    """Whether a state is logged without a pseudonym when it is measured, and with one when it is sent."""
 
 
-GENERAL = Dialect("table")
+GENERAL = Dialect("table", generic=True)
 SUMO = Dialect(
     "SUMO",
     "time id x y angle type speed pos",
     {"time": "timesteptime time", "heading": "angle", "class": "type", "lane": "lane", "edge": "edge"},
     heading="compass",
+    may_hold_degrees=True,
+    on_network=True,
 )
 
 
 def _sumo_table(element: str) -> Dialect:
-    """SUMO names a table's columns after the first element that it writes, whatever the others are."""
+    """Return SUMO's layout for a table that begins with ``element``, which then names all columns."""
     attributes = {"vehicle": "id", "heading": "angle", "class": "type"}
     names = {
         role: f"{element}{attributes.get(role, role)} {attributes.get(role, role)}"
@@ -78,6 +94,16 @@ _DIALECTS = (
     *(
         replace(_HIGHD, marks=f"frame id x y width height {mark}")
         for mark in ("xvelocity", "xacceleration", "laneid", "precedingid", "frontsightdistance")
+    ),
+    Dialect(
+        "OwnTracks",
+        "type tst lat lon",
+        {"time": "tst", "vehicle": "topic tid", "valid": "type", "class": ""},
+        {"speed": "km/h"},
+        "compass",
+        tentative_ids=True,
+        generic=True,
+        valid="location",
     ),
     Dialect("inD", "recordingid trackid frame xcenter", {}, {"time": "25fps"}, "math", ids_per_file=True),
     Dialect("INTERACTION", "trackid frameid timestampms agenttype", heading="math", ids_per_file=True),
