@@ -4,10 +4,12 @@ The parts `town` and `release` need only a clone. The others are skipped where t
 """
 
 import argparse
+import tempfile
 from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 from platoons import share_of_optimum
 from town import town
 from uncut import shares_of_uncut
@@ -38,44 +40,95 @@ def table(title, header, rows):
 
 
 def city_row(result):
-    hand_tuned = max(result["followed_by_kalman"], result["followed_by_informed"])
+    hand_tuned = max(
+        result["followed_by_kalman"], result["followed_by_informed"], result["control_nearest_ends"]
+    )
     scheme, followed, *costs = (column.cell(result) for column in words.HEADLINE_COLUMNS)
-    others = map(words.share, (result["followed_by_learned-motion"], hand_tuned))
+    others = (
+        *map(words.share, (result["followed_by_learned-motion"], hand_tuned, result["joints_right"])),
+        words.metres(result["sighting_median_m"]),
+    )
     return scheme, words.bits(result["entropy_bits_per_message_measured"]), followed, *others, *costs
 
 
 def city(name, trace, schemes):
     traffic = mixlane.read(trace)
     results = mixlane.compare(traffic, 3, schemes=schemes, seed=1)["results"]
-    header = ("Scheme", "Bits", "Followed", "Without style", "Not learned", "Silent", "Missed", "False")
+    header = (
+        "Scheme",
+        "Bits",
+        "Followed",
+        "Without style",
+        "Not learned",
+        "Joints right",
+        "From a sighting",
+        "Silent",
+        "Missed",
+        "False",
+    )
     table(f"{name}: {traffic}", header, map(city_row, results))
 
 
-def release_row(name, trace):
+def release_rows(name, trace):
+    """A row of each of the three tables of releases."""
     summary = mixlane.release(mixlane.read(trace), seed=1).summary
-    useful = summary["usefulness"]
-    shares = [summary[key] for key in ("followed_with_half_the_times", "followed_by_chance", "kept_share")]
-    shares += [useful[key] for key in ("mean_speed_error", "geh_under_5_share_away")]
-    braking = "{hard_braking_kept:,} of {hard_braking_input:,}, and {hard_braking_invented:,}".format(
-        **useful
+    settings, useful, controls = (summary[key] for key in ("parameters", "usefulness", "controls"))
+
+    def change(before, after):
+        return "-" if after is None else f"{words.share(before)} → {words.share(after)}"
+
+    claim = (
+        "1 fix" if settings["single_fixes"] else f"{settings['cell_m']:g} m",
+        f"{words.duration(settings['window_s'])}, {settings['days']}",
+        f"{words.share(summary['followed_end_to_end'])} ({words.interval(summary)})",
+        *map(words.share, (controls["nearest_ends"], controls["drawing_lots"], controls["joints_listed"])),
+        *map(words.share, (controls["known_answer_followed"], summary["followed_with_half_the_times"])),
     )
-    followed = f"{words.share(summary['followed_end_to_end'])} ({words.interval(summary)})"
-    return (
-        name,
-        "{cell_m:g} m, {window_s:g} s".format(**summary["parameters"]),
-        followed,
-        *map(words.share, shares),
-        braking,
+    questions = (
+        change(controls["known_answer_joints_right"], summary["joints_right"]),
+        f"{words.metres(summary['sighting_median_m'])}, {words.metres(summary['sighting_p95_m'])}",
+        change(controls["known_answer_vehicles_followed"], summary["vehicles_followed"]),
+        change(summary["singled_out_before"]["picked_out"], summary["singled_out"]["picked_out"]),
+        change(summary["homes_found_before"], summary["homes_found"]),
     )
+    braking = "{hard_braking_kept:,} of {hard_braking_input:,}, and {hard_braking_invented:,}"
+    uses = (
+        words.share(summary["kept_share"]),
+        f"{useful['busy_cells']:,}",
+        words.share(useful["mean_speed_error"]),
+        f"{useful['count_shortfall']:.0%}",
+        words.share(useful["geh_under_5_share_away"]),
+        "-" if useful["hard_braking_input"] is None else braking.format(**useful),
+    )
+    return [(name, *cells) for cells in (claim, questions, uses)]
 
 
-def releases(cities):
-    header = ("Traffic", "Cell, period", "Followed", "Told half the times", "Chance", "Kept", "Speed error")
-    table(
-        "Release",
-        (*header, "GEH under 5", "Hard braking kept, and invented"),
-        [release_row(*one) for one in cities.items()],
-    )
+RELEASE_TABLES = {
+    "Releases: the claim": "Pieces|Period|Followed|Nearest ends|Lots|Joints listed|Told all times|Told half",
+    "Releases: three questions": "Joints right|From a sighting|Ids followed|Singled out|Homes found",
+    "Releases: usefulness": "Kept|Busy cells|Speed error|Counts low by|GEH under 5|Hard braking kept, and "
+    "invented",
+}
+
+
+def thinned(trace, step_s):
+    """Every vehicle's position at every `step_s` seconds of its own, with no velocity."""
+    traffic = mixlane.read(trace)
+    every = round(step_s * traffic.summary["rate_hz"])
+    fixes = traffic.to_frame().filter(pl.int_range(pl.len()).over("vehicle") % every == 0)
+    return fixes.select("time", "vehicle", "x", "y")
+
+
+def releases(data, cities):
+    with tempfile.TemporaryDirectory() as folder:
+        mixlane.simulate(out=Path(folder, "commuters.parquet"), days=28, seed=1)
+        shuttles = data / "chicago" / "shuttles.parquet"
+        traces = {"Chicago shuttles": shuttles} if shuttles.exists() else {}
+        traces |= {"Commuters": Path(folder, "commuters.parquet"), **cities}
+        traces |= {f"{name} at {step} s": thinned(cities[name], step) for name in cities for step in (30, 60)}
+        rows = [release_rows(name, trace) for name, trace in traces.items()]
+    for (title, header), own in zip(RELEASE_TABLES.items(), zip(*rows, strict=True), strict=True):
+        table(title, ("Traffic", *header.split("|")), own)
 
 
 def real_rows(traces):
@@ -133,7 +186,7 @@ def main():
     bologna = {"Bologna": given.bologna} if given.bologna.exists() else {}
     parts = {
         "town": (ROOT, lambda: city("The town", town(), ["all"])),
-        "release": (ROOT, lambda: releases({"The town": town()} | bologna)),
+        "release": (ROOT, lambda: releases(given.data, {"The town": town()} | bologna)),
         "bologna": (given.bologna, lambda: city("Bologna", given.bologna, ON_BOLOGNA)),
         "real": (given.data, lambda: short_traces(given.data)),
     }

@@ -7,7 +7,11 @@ from scenes import main_road, read
 import mixlane
 from mixlane._numeric.randomness import Randomness
 from mixlane.progress import silent
+from mixlane.releasing.fixes import gather_fixes
 from mixlane.releasing.search import Search
+from mixlane.releasing.settings import ShuffleSettings
+from mixlane.releasing.survey import survey
+from mixlane.traffic.table import Trace
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +28,7 @@ def released(road, tmp_path_factory):
 def test_the_claim_is_that_of_a_fresh_audit_of_the_output(released):
     out, summary = released
     result = mixlane.audit(out)
-    assert result["mismatches"] == []
+    assert result["mismatches"] == [] and result["target_met"] and result["controls"] == summary["controls"]
     assert result["followed_end_to_end"] == summary["followed_end_to_end"]
     assert summary["followed_end_to_end_high"] <= 0.1
     assert summary["followed_by_chance"] < 0.05
@@ -34,7 +38,7 @@ def test_the_claim_is_that_of_a_fresh_audit_of_the_output(released):
 def test_the_release_is_useful_and_holds_nothing_else(released, road):
     out, summary = released
     messages, key = pl.read_csv(out / "public/messages.csv"), pl.read_csv(out / "private/key.csv")
-    assert messages.columns == ["time", "x", "y", "vx", "vy", "pseudonym"]
+    assert messages.columns == ["time", "x", "y", "vx", "vy", "pseudonym", "speed", "heading"]
     assert messages["time"].equals(key["time"]) and "true_time" in key
     assert summary["kept_share"] == pytest.approx(len(messages) / len(road)) and len(messages) > 0.9 * len(
         road
@@ -70,9 +74,9 @@ def test_periods_are_lengthened_where_slow_pieces_would_falsify_their_counts(slo
     """The same flow of cars at 14 m/s, and at a third of that. No attack is needed to choose the period."""
     cars = main_road(400, rate=slowness, headway=2.0 / slowness, length=2000)
     cars = cars.with_columns((pl.col("time") * slowness).round(), pl.col("vx") / slowness)
-    monkeypatch.setattr(
-        Search, "_attack", lambda *_: {"followed_end_to_end": 0, "followed_end_to_end_high": 0}
-    )
-    settings = Search(read(cars), 0.1, Randomness.from_seed(1), silent).promising_settings()
+    monkeypatch.setattr(Search, "_passes_a_trial", lambda *_: True)
+    trace = Trace(read(cars))
+    trips = survey(gather_fixes(trace), len(trace.names), ShuffleSettings())
+    settings = Search(trace, trips, 0.1, "auto", Randomness.from_seed(1), silent).promising_settings()
     assert next(settings).window_s == period_s
     settings.close()

@@ -85,6 +85,6 @@ def followed(failures: Sequence[Failure], target: float) -> ReleaseRefused:
         )
     cause = f" The cars are nearly alone: drawing lots follows {share(by_lots)}." if by_lots > target else ""
     return ReleaseRefused(
-        f"No settings keep the share of trips followed under {share(target)}. The best gave {share(figure)}.{cause} "
-        f"{remedy}"
+        f"No settings keep the share of trips followed under {share(target)}. The best gave "
+        f"{share(figure)}.{cause} {remedy}"
     )

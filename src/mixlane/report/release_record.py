@@ -118,13 +118,15 @@ def not_covered(summary: Result) -> str:
         "shuffle, and summary.json describes your input.",
         "A second release": "Two releases of the same trips can be matched with each other. Release a "
         "recording once.",
-        "Outside knowledge": "Signal phases, camera records or a map of the houses may help an attacker. A trimmed "
-        f"trip still shows its end to within {summary['parameters']['trim_m']:,g} m and the length of a rare lane.",
+        "Outside knowledge": "Signal phases, camera records or a map of the houses may help an attacker. A "
+        f"trimmed trip still shows its end to within {summary['parameters']['trim_m']:,g} m, plus the length "
+        "of any rare lane.",
         "Better attackers": "This is measured protection. It is no proof and no legal finding.",
     }
     if summary["parameters"]["ids"] == "trips" and summary["parameters"]["days"] != "date":
         entries["One driver's other days"] = (
-            "The ids do not show which trips are one driver's, so a join to that driver's other day counts as wrong."
+            "The ids do not show which trips are one driver's, so a join to that driver's other day "
+            "counts as wrong."
         )
     return markup.terms(entries.items(), "findings")
 
