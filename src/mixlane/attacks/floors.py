@@ -101,8 +101,8 @@ def _moved(pieces: Pieces, period: Ints, step_s: float) -> Iterator[Nearest]:
     ends, starts = Side.of(pieces.ends, period), Side.of(pieces.starts, period)
 
     def nearest(carried_s: float, unit: Floats, own_ends: Ints, own_starts: Ints) -> tuple[Floats, Ints]:
-        # The delay makes the same period the nearest, and then the next one.
-        one, other = ends.points(carried_s / 2.0, 0.3)[own_ends], starts.points(-carried_s / 2.0, 0.0)
+        # The delay makes the next period nearer than the one before.
+        one, other = ends.points(carried_s / 2.0, 0.02)[own_ends], starts.points(-carried_s / 2.0, 0.0)
         costs, found = KDTree(other[own_starts] * unit).query(one * unit, range(1, _NEAREST + 1))
         return costs, found
 

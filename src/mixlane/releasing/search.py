@@ -1,6 +1,6 @@
 """Looking for the mildest settings of ``shuffle`` under which few enough trips are followed."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -55,12 +55,22 @@ SPARSE_LADDER = (
     ShuffleSettings(cell_m=600.0, window_s=900.0, single_fixes=True),
     ShuffleSettings(cell_m=600.0, window_s=3600.0, single_fixes=True, speed_step_mps=4.0),
 )
-_WINDOWS_S, _LONGEST_WINDOWS_S = (300.0, 900.0, 1800.0, 3600.0, 7200.0), (14_400.0, 21_600.0)
-"""Periods that thin traffic may need. The longest are used only if there are no more days to pool."""
-_GOOD_KEPT, _LEAST_KEPT = 0.87, 0.5
+_PERIOD_COSTS = {
+    300.0: 0.0,
+    900.0: 0.01,
+    1800.0: 0.03,
+    3600.0: 0.05,
+    7200.0: 0.085,
+    14_400.0: 0.13,
+    21_600.0: 0.155,
+}
+_DAY_COSTS = dict(zip(DAYS, (0.0, 0.05, 0.08), strict=True))
+"""A longer period, or pooling days, is chosen only if it keeps this much more of the rows."""
+_LONGEST_BEFORE_POOLING_S = 7200.0
+_GOOD_KEPT, _GOOD_SPARSE_KEPT, _LEAST_KEPT = 0.87, 0.77, 0.5
 """Of the rows in which vehicles are not parked."""
-_WORTH_A_PERIOD, _WORTH_A_RUNG, _WORTH_A_DAY = 0.01, 0.02, 0.05
-"""Settings that keep less than the good share give way to coarser ones that keep this much more."""
+_WORTH_A_RUNG = 0.02
+"""A rung that keeps less than the good share is passed over if the next one keeps this much more."""
 _GOOD_COUNTS, _LONG_PERIOD_S = 0.97, 900.0
 """Unless this share of the counts is good, a rung is also tried with the usual period of traffic counts."""
 _TRIM_GROWTH, _LONGEST_TRIM_M = 1.2, 1200.0
@@ -188,8 +198,19 @@ class Search:
         step_m = usual_step_m(self._trips)
         return tuple(rung for rung in SPARSE_LADDER if rung.single_fixes or rung.cell_m >= 2.0 * step_m)
 
-    def _timings(self, mildest: ShuffleSettings) -> Iterator[tuple[str, float]]:
-        """What to keep of the day, best first, each with the shortest period that gives pieces company."""
+    def _shortest_period(self, settings: ShuffleSettings, longest_s: float) -> tuple[float, float]:
+        """Return the merit and the length of the period that best gives pieces company for its cost."""
+        merits: dict[float, float] = {}
+        for window_s, cost in _PERIOD_COSTS.items():
+            if merits and (window_s > longest_s or _GOOD_KEPT - cost <= max(merits.values())):
+                break
+            merits[window_s] = (
+                min(self._kept(self._cut(replace(settings, window_s=window_s))), _GOOD_KEPT) - cost
+            )
+        return max((merit, window_s) for window_s, merit in merits.items())
+
+    def _timings(self, mildest: ShuffleSettings) -> list[tuple[str, float]]:
+        """What to keep of the day, each with its period: the best choice, and then those that keep less."""
         trips, kinds = self._trips, [self._days]
         span_s = float(np.ptp(trips.time)) if len(trips) else 0.0
         if self._days == "auto":
@@ -198,31 +219,23 @@ class Search:
                 if span_s > DAY_S
                 else ["date"]
             )
-        choices = []
+        merits, timings = [], []
         for days in kinds:
-            kept: dict[float, float] = {}
-            for window_s in _WINDOWS_S + (_LONGEST_WINDOWS_S if days == kinds[-1] else ()):
-                kept[window_s] = self._kept(self._cut(replace(mildest, days=days, window_s=window_s)))
-                if kept[window_s] >= _GOOD_KEPT or window_s >= span_s - 1e-6:
-                    break
-            enough = min(max(kept.values()) - _WORTH_A_PERIOD, _GOOD_KEPT)
-            window_s = next(window_s for window_s, share in kept.items() if share >= enough)
-            choices.append((days, window_s, kept[window_s]))
-            if kept[window_s] >= _GOOD_KEPT:
-                yield choices.pop()[:2]
-                choices.clear()
-        enough = max((share for *_, share in choices), default=0.0) - _WORTH_A_DAY
-        yield from ((days, window_s) for days, window_s, share in choices if share >= enough)
+            longest_s = min(2.0 * span_s, np.inf if days == kinds[-1] else _LONGEST_BEFORE_POOLING_S)
+            merit, window_s = self._shortest_period(replace(mildest, days=days), longest_s)
+            merits.append(merit - _DAY_COSTS[days])
+            timings.append((days, window_s))
+        return timings[int(np.argmax(merits)) :]
 
     def promising_settings(self) -> Generator[ShuffleSettings, None, None]:
         """Those that pass a trial, mildest first."""
-        ladder = self._ladder()
+        ladder, good = self._ladder(), _GOOD_SPARSE_KEPT if self._trips.timing.sparse else _GOOD_KEPT
         for days, window_s in self._timings(ladder[0]):
             rungs = [replace(rung, days=days, window_s=max(rung.window_s, window_s)) for rung in ladder]
             for rung, stronger in zip(rungs, [*rungs[1:], None], strict=True):
                 if not (made := self.usable_cut(rung)):
                     continue
-                if stronger and self._kept(made) < _GOOD_KEPT:
+                if stronger and self._kept(made) < good:
                     other = self._cut(replace(stronger, trim_m=made.settings.trim_m))
                     if self._kept(other) > self._kept(made) + _WORTH_A_RUNG:
                         self._note(made, None)
