@@ -229,7 +229,7 @@ class BeforeAndAfter(TypedDict):
     homes_found: float | None
 
 
-class InputFile(TypedDict):
+class FileDigest(TypedDict):
     name: str
     sha256: str | None
 
@@ -238,7 +238,7 @@ class Provenance(TypedDict):
     version: str
     made: str
     seeded: bool
-    files: list[InputFile]
+    files: list[FileDigest]
     first_time: str
     last_time: str
     timezone: str | None

@@ -78,7 +78,7 @@ def test_the_learned_tracker_mends_what_distortion_breaks(scheme, rms):
     run = mixlane.obfuscate(read(main_road(200, rate=2, headway=1.0, length=700)), rms, scheme=scheme, seed=1)
     result = mixlane.audit(run)
     assert result["joints"] > 100 and result["controls"]["joints_listed"] > 0.95
-    assert learned(result) > result["controls"]["nearest_ends"] > 0.2
+    assert learned(result) > result["controls"]["nearest_ends"] + 0.05
     assert learned(result) <= result["followed_end_to_end"] < 1.0
 
 

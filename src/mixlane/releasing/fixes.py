@@ -33,7 +33,7 @@ class Timing:
 
 
 @dataclass(frozen=True)
-class Fixes:
+class SourceRows:
     """Rows sorted by vehicle and time. A velocity that the input does not give is NaN."""
 
     vehicle: Ints
@@ -94,7 +94,7 @@ def _table_of(real: RealFixes, trace: Trace, timezone: str | None) -> pl.DataFra
     return table.drop_nulls("vehicle")
 
 
-def gather_fixes(trace: Trace, keep: Sequence[str] = (), timezone: str | None = None) -> Fixes:
+def gather_fixes(trace: Trace, keep: Sequence[str] = (), timezone: str | None = None) -> SourceRows:
     read = trace.traffic.summary
     scan_s, dated = 1.0 / read["rate_hz"], read.get("start_utc") is not None
     fix_s = read.get("fix_step_s") or scan_s
@@ -105,7 +105,7 @@ def gather_fixes(trace: Trace, keep: Sequence[str] = (), timezone: str | None = 
     own_fixes = "fix_step_s" in read and fix_s > SPARSE_STEP_S
     published_s = scan_s * round(fix_s / scan_s) if fix_s >= _PADDED * scan_s else scan_s
     if not (own_fixes or keep or dated):
-        return Fixes(*_scans_by_vehicle(trace), Timing(scan_s, published_s, dated=False, zone=None))
+        return SourceRows(*_scans_by_vehicle(trace), Timing(scan_s, published_s, dated=False, zone=None))
     real = trace.real_fixes(keep)
     table, zone = _table_of(real, trace, timezone), timezone or real.zone
     if own_fixes:
@@ -127,6 +127,6 @@ def gather_fixes(trace: Trace, keep: Sequence[str] = (), timezone: str | None = 
             check_sortedness=False,
         )
     offset = table["utc_offset"].fill_null(0).cast(pl.Float64).to_numpy() if "utc_offset" in table else None
-    return Fixes(
+    return SourceRows(
         vehicle, time, state, timing, speed, offset, real.kept[table["row"]] if keep else None, unused
     )

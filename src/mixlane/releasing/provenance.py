@@ -7,11 +7,11 @@ from pathlib import Path
 
 from mixlane import __version__
 from mixlane.releasing.survey import Trips
-from mixlane.results import InputFile, Provenance
+from mixlane.results import FileDigest, Provenance
 from mixlane.traffic.table import Trace
 
 
-def _checksum(path: Path) -> InputFile:
+def _checksum(path: Path) -> FileDigest:
     """It is None for a pipe, and for a file that has gone since it was read."""
     try:
         if path.is_file():

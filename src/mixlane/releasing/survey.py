@@ -7,7 +7,7 @@ import polars as pl
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.releasing.census import Census, ids_last
-from mixlane.releasing.fixes import Fixes, Timing
+from mixlane.releasing.fixes import SourceRows, Timing
 from mixlane.releasing.reasons import PARKED, RARE_PATH, SINGLE_PIECE
 from mixlane.releasing.settings import ShuffleSettings
 from mixlane.releasing.smoothing import smoothed
@@ -68,7 +68,7 @@ class Trips:
         return np.searchsorted(self.bounds, rows, side="right") - 1
 
 
-def _fill_velocities(fixes: Fixes, trip: Ints) -> None:
+def _fill_velocities(fixes: SourceRows, trip: Ints) -> None:
     """Derive each missing velocity from the trip's fix before and its fix after. A given speed is kept."""
     rows = np.flatnonzero(np.isnan(fixes.state[:, 2:]).any(axis=1))
     before, after = np.maximum(rows - 1, 0), np.minimum(rows + 1, len(trip) - 1)
@@ -98,7 +98,7 @@ def _stays(census: Census, places: Floats, trip: Ints, stayed_s: Floats) -> tupl
     return parked.repeat(rows) & (stayed_s > 0.0), (private & ~parked).repeat(rows)
 
 
-def survey(fixes: Fixes, vehicles: int, settings: ShuffleSettings) -> Trips:
+def survey(fixes: SourceRows, vehicles: int, settings: ShuffleSettings) -> Trips:
     """Find the trips, and drop parking and the trips that share no road, so that nothing depends on them."""
     timing, time, true = fixes.timing, fixes.time, fixes.state
     trip, along_m, stayed_s = TripCutter(vehicles, longest_pause_s(timing.step_s)).add(
