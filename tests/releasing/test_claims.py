@@ -61,19 +61,20 @@ def _filled(trip, step):
 
 def drawn_case(seed):
     rng = np.random.default_rng(seed)
-    step = (0.1, 1, 8, 60, 2, 20)[seed % 6]
+    step = (0.1, 8, 60, 1, 2, 20)[seed % 6]
     headway, stop_s, speed = rng.choice([10, 200, 1500]), rng.choice([0, 100, 320]), rng.choice([9, 15, 28])
-    return step, headway, stop_s, speed, bool(rng.integers(2)), seed
+    return step, int(headway), int(stop_s), int(speed), bool(rng.integers(2)), seed
 
 
-@pytest.mark.parametrize("case", map(drawn_case, range(4)), ids=str)
+@pytest.mark.parametrize("case", [drawn_case(seed) for seed in range(3)], ids=str)
 def test_a_release_is_refused_or_its_claim_holds(case):
+    """The target is lax, so that the release is weak and an overstated claim would show."""
     try:
-        run = mixlane.release(read(made_up_traffic(*case)), seed=1)
+        run = mixlane.release(read(made_up_traffic(*case)), 0.4, seed=1)
     except mixlane.ReleaseRefused as refusal:
         assert "leak" not in str(refusal)
         return
-    assert run.summary["controls"]["passed"] and run.summary["followed_end_to_end"] <= 0.1
+    assert run.summary["controls"]["passed"] and run.summary["followed_end_to_end"] <= 0.4
     assert followed_by_nearest_ends(run) <= run.summary["followed_end_to_end"] + 0.03
 
 

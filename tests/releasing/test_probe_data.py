@@ -81,7 +81,7 @@ def test_each_message_is_a_fix_with_a_coarse_velocity(released):
         commuters(), left_on=("vehicle", "true_time"), right_on=("vehicle", "time"), suffix="_true"
     )
     assert len(fixes) == len(table) == round(summary["kept_share"] * len(commuters()))
-    assert (fixes["x"] - fixes["x_true"]).abs().max() <= 0.005
+    assert (fixes["x"] - fixes["x_true"]).abs().max() <= summary["parameters"]["position_step_m"] / 2
     assert (table["speed"].round(1) % 2 == 0).all() and (
         table["heading"].drop_nulls().round() % 30 == 0
     ).all()

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.attacks.learned.first_pass import PieceAttempt, PieceRun
 from mixlane.attacks.learned.pieces import Pieces
-from mixlane.attacks.learned.reach import Side
+from mixlane.attacks.learned.reach import Side, sides
 from mixlane.attacks.rejoining import chains
 from mixlane.attacks.streaming import Training
 
@@ -87,7 +87,7 @@ def _best(measures: Iterable[Nearest], ends: Ints, starts: Ints, pieces: Pieces,
 
 def nearest_in_real_time(pieces: Pieces, start_time: Floats, end_time: Floats, true: Ints) -> Ints:
     """Per piece, its successor if the pieces start and end at these times, or −1."""
-    one, other = Side.of(pieces.ends, end_time).points(0, 0), Side.of(pieces.starts, start_time).points(0, 0)
+    one, other = (side.points(0.0, 0.0) for side in sides(pieces, end_time, start_time, true))
 
     def nearest(least: float, most: float, ends: Ints, starts: Ints) -> tuple[Floats, Ints]:
         return _nearest_later(one[ends], other[starts], least, most)
@@ -97,9 +97,7 @@ def nearest_in_real_time(pieces: Pieces, start_time: Floats, end_time: Floats, t
     return _best(measures, ends, starts[~np.isin(starts, pieces.resumed_by)], pieces, true)
 
 
-def _moved(pieces: Pieces, period: Ints, step_s: float) -> Iterator[Nearest]:
-    ends, starts = Side.of(pieces.ends, period), Side.of(pieces.starts, period)
-
+def _moved(ends: Side, starts: Side, step_s: float) -> Iterator[Nearest]:
     def nearest(carried_s: float, unit: Floats, own_ends: Ints, own_starts: Ints) -> tuple[Floats, Ints]:
         # The delay makes the next period nearer than the one before.
         one, other = ends.points(carried_s / 2.0, 0.02)[own_ends], starts.points(-carried_s / 2.0, 0.0)
@@ -127,7 +125,7 @@ class NearestEnds(PieceAttempt):
         if not (periods := self.knowledge.scheme.periods):
             return nearest_in_real_time(pieces, pieces.starts["time"], pieces.ends["time"], true)
         period = np.searchsorted(periods, pieces.starts["time"], side="right")
-        measures = _moved(pieces, period, max(self.knowledge.interval_s, _BORDER_S))
+        measures = _moved(*sides(pieces, period, period, true), max(self.knowledge.interval_s, _BORDER_S))
         return _best(measures, np.flatnonzero(true >= 0), np.sort(true[true >= 0]), pieces, true)
 
 

@@ -62,10 +62,11 @@ def _coarse(velocity: Floats, step_mps: float) -> Floats:
     return np.column_stack((speed * np.cos(angle), speed * np.sin(angle)))
 
 
-def own_samples(pieces: Spans, trips: Trips, clock: Clock, speed_step_mps: float) -> Samples:
+def own_samples(pieces: Spans, trips: Trips, clock: Clock, settings: ShuffleSettings) -> Samples:
     lengths = pieces.stop - pieces.first
     bounds = np.concatenate(([0], lengths.cumsum()))
     row = np.arange(bounds[-1]) + (pieces.first - bounds[:-1]).repeat(lengths)
-    state = np.column_stack((trips.true[row, :2], _coarse(trips.true[row, 2:], speed_step_mps)))
+    place = np.round(trips.true[row, :2] / settings.position_step_m) * settings.position_step_m
+    state = np.column_stack((place, _coarse(trips.true[row, 2:], settings.speed_step_mps)))
     ticks = np.rint((trips.time[row] - trips.time[pieces.first].repeat(lengths)) / clock.tick_s)
     return Samples(bounds, state.round(2) + 0.0, trips.time[row], row, ticks.astype(np.int32))

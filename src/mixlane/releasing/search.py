@@ -8,6 +8,7 @@ import numpy as np
 
 from mixlane._numeric.memory import return_freed_memory
 from mixlane._numeric.randomness import Randomness
+from mixlane.attacks.base import Tracker
 from mixlane.attacks.learned.tracker import Learned
 from mixlane.auditing.contest import DRAWING_LOTS, Contest, prepared_contest
 from mixlane.auditing.subject import Subject
@@ -49,12 +50,22 @@ DENSE_LADDER = (
 Every rung swaps speeds and lanes. Without that, the figure would rest on how well an attacker reads driving
 style, and someone else's attacker may read it better than ours.
 """
-SPARSE_LADDER = (
+SHORT_STEP_LADDER = (
     ShuffleSettings(cell_m=600.0, window_s=300.0),
-    ShuffleSettings(cell_m=300.0, window_s=900.0),
-    ShuffleSettings(cell_m=600.0, window_s=900.0, single_fixes=True),
-    ShuffleSettings(cell_m=600.0, window_s=3600.0, single_fixes=True, speed_step_mps=4.0),
+    ShuffleSettings(cell_m=300.0, window_s=900.0, position_step_m=10.0),
+    ShuffleSettings(cell_m=600.0, window_s=900.0, position_step_m=10.0, single_fixes=True),
+    ShuffleSettings(
+        cell_m=600.0, window_s=3600.0, position_step_m=20.0, single_fixes=True, speed_step_mps=4.0
+    ),
 )
+"""For sparse fixes so near each other that one predicts the next to a few metres, unless both are rounded."""
+LONG_STEP_LADDER = (
+    ShuffleSettings(cell_m=600.0, window_s=300.0),
+    ShuffleSettings(cell_m=600.0, window_s=900.0, single_fixes=True),
+    ShuffleSettings(cell_m=600.0, window_s=3600.0, single_fixes=True),
+    SHORT_STEP_LADDER[-1],
+)
+_LONG_STEP_M = 150.0
 _PERIOD_COSTS = {
     300.0: 0.0,
     900.0: 0.01,
@@ -73,6 +84,7 @@ _WORTH_A_RUNG = 0.02
 """A rung that keeps less than the good share is passed over if the next one keeps this much more."""
 _GOOD_COUNTS, _LONG_PERIOD_S = 0.97, 900.0
 """Unless this share of the counts is good, a rung is also tried with the usual period of traffic counts."""
+_SMALL_RUN = 1 << 20
 _TRIM_GROWTH, _LONGEST_TRIM_M = 1.2, 1200.0
 
 
@@ -150,28 +162,37 @@ class Search:
         parameters, kept = made.parameters(self._trips), made.selection.kept_share
         self.tried.append({"parameters": parameters, "followed_end_to_end": followed, "kept_share": kept})
 
-    def passes(self, made: Cut, result: TrackingResult, contest: Contest) -> bool:
-        """The whole confidence interval must meet the target, so that one lucky draw does not decide."""
-        self._note(made, result["followed_end_to_end"])
+    def _meets_target(self, result: TrackingResult) -> bool:
+        """The whole confidence interval must meet it, so that one lucky draw does not decide."""
         high = result["followed_end_to_end_high"]
-        if (
-            high is not None
-            and high <= self._target
-            and ("controls" not in result or result["controls"]["passed"])
-        ):
+        return high is not None and high <= self._target
+
+    def passes(self, made: Cut, result: TrackingResult, contest: Contest) -> bool:
+        """Note the outcome of an attack. That of a trial has no controls."""
+        self._note(made, result["followed_end_to_end"])
+        if self._meets_target(result) and ("controls" not in result or result["controls"]["passed"]):
             return True
         self._failures.append(Failure(result, contest.floors[DRAWING_LOTS]))
         return False
 
     def _passes_a_trial(self, made: Cut, run: Run) -> bool:
-        with thread_pool() as pool:
-            contest = prepared_contest(
-                run.info, {Learned.name: Learned()}, (), pool, Subject.of_run(run).new_log
-            )
-            for batch in read_ground_truth(run):
-                self._progress("Attacking a trial", batch.truth.first_row, 2 * run.info.messages)
-                contest.add(batch)
-            return self.passes(made, contest.result(), contest)
+        """Attack with the floors, which are quick, and then with the learned tracker.
+
+        A large run takes too long to read twice. Hardly any draw changes how sparse pieces join, so there the
+        learned tracker would only do what it does again in the confirmation.
+        """
+        learned: dict[str, Tracker] = {Learned.name: Learned()}
+        dense = [{}, learned] if run.info.messages <= _SMALL_RUN else [learned]
+        for trackers in [{}] if self._trips.timing.sparse else dense:
+            with thread_pool() as pool:
+                contest = prepared_contest(run.info, trackers, (), pool, Subject.of_run(run).new_log)
+                for batch in read_ground_truth(run):
+                    self._progress("Attacking a trial", batch.truth.first_row, 2 * run.info.messages)
+                    contest.add(batch)
+                result = contest.result()
+            if not self._meets_target(result):
+                break
+        return self.passes(made, result, contest)
 
     def _with_true_counts(self, made: Cut, folder: Path) -> tuple[Cut, Run]:
         """A piece goes into one period whole, so long waits in queues falsify short periods' counts."""
@@ -196,7 +217,8 @@ class Search:
         if not self._trips.timing.sparse:
             return DENSE_LADDER
         step_m = usual_step_m(self._trips)
-        return tuple(rung for rung in SPARSE_LADDER if rung.single_fixes or rung.cell_m >= 2.0 * step_m)
+        ladder = SHORT_STEP_LADDER if step_m < _LONG_STEP_M else LONG_STEP_LADDER
+        return tuple(rung for rung in ladder if rung.single_fixes or rung.cell_m >= 2.0 * step_m)
 
     def _shortest_period(self, settings: ShuffleSettings, longest_s: float) -> tuple[float, float]:
         """Return the merit and the length of the period that best gives pieces company for its cost."""
@@ -232,6 +254,7 @@ class Search:
         ladder, good = self._ladder(), _GOOD_SPARSE_KEPT if self._trips.timing.sparse else _GOOD_KEPT
         for days, window_s in self._timings(ladder[0]):
             rungs = [replace(rung, days=days, window_s=max(rung.window_s, window_s)) for rung in ladder]
+            rungs = list(dict.fromkeys(rungs))
             for rung, stronger in zip(rungs, [*rungs[1:], None], strict=True):
                 if not (made := self.usable_cut(rung)):
                     continue
@@ -240,9 +263,6 @@ class Search:
                     if self._kept(other) > self._kept(made) + _WORTH_A_RUNG:
                         self._note(made, None)
                         continue
-                if rung.single_fixes:  # no draw changes how such pieces join, so a trial would add nothing
-                    yield made.settings
-                    continue
                 with scratch_folder() as folder:
                     made, run = self._with_true_counts(made, Path(folder))
                     passed = self._passes_a_trial(made, run)

@@ -18,6 +18,7 @@ _RANGES = {
     "shift_m": (0.0, 10.0),
     "trim_m": (0.0, 1e5),
     "speed_step_mps": (0.01, 20.0),
+    "position_step_m": (0.01, 100.0),
 }
 
 
@@ -49,6 +50,8 @@ class ShuffleSettings:
     """Of sparse input, make each fix a piece."""
     speed_step_mps: float = 2.0
     """Of sparse input, speeds are rounded to this."""
+    position_step_m: float = 0.01
+    """Of sparse input, x and y are rounded to this."""
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():

@@ -89,7 +89,7 @@ def replay(
     settings, selection, clock, crossings = cut
     pieces = selection.pieces
     if crossings is None:
-        samples = own_fixes.own_samples(pieces, trips, clock, settings.speed_step_mps)
+        samples = own_fixes.own_samples(pieces, trips, clock, settings)
         lines = own_fixes.lattice_lines(pieces, trips, settings)
     else:
         # Only the crossings of published pieces lend their speed and lane, or show where a border lies.

@@ -97,9 +97,10 @@ def _own_fixes(summary: Result) -> dict[str, str]:
 
 def _columns(summary: Result) -> str:
     frame = f"the coordinate system {summary['crs']}" if summary["crs"] else "the recording's own frame"
+    step_m = summary["parameters"]["position_step_m"]
     meanings = {
         "time": f"{_TIMES[summary['time_kind']]} Only its period is meaningful.",
-        "x, y": f"The position in metres, rounded to centimetres, in {frame}.",
+        "x, y": f"The position in metres, rounded to {step_m:g} m, in {frame}.",
         "vx, vy": "The velocity in metres per second, along the same axes.",
         **({"lat, lon": "The same position in degrees, in WGS 84."} if summary["crs"] else {}),
         **{name: _COLUMNS.get(name, _KEPT_COLUMN) for name in summary["columns"]},

@@ -32,6 +32,7 @@ _REPLAY_SETTINGS = {
 }
 _FIX_SETTINGS = {
     "single_fixes": "Whether each fix is a piece",
+    "position_step_m": "Positions are rounded to this many metres",
     "speed_step_mps": "Speeds are rounded to this many metres per second",
 }
 

@@ -54,12 +54,6 @@ def _against_the_place(table: Table) -> Table:
     return {name: np.concatenate([block[name] for block in blocks], dtype=np.float32) for name in blocks[0]}
 
 
-def velocity_at(records: Records) -> Floats:
-    """Rows of vx and vy: by the positions where a sparse piece has two, since the sent ones may be coarse."""
-    sent, chord = (np.column_stack((records[f"{kind}vx"], records[f"{kind}vy"])) for kind in ("", "chord_"))
-    return np.where(np.isnan(chord), sent, chord)
-
-
 @kernel
 def _neighbours_in_time(
     time: Floats, x: Floats, y: Floats, ahead: Floats, order: Ints, way: int, width: float

@@ -11,7 +11,7 @@ from mixlane.attacks.learned.context import best_successors
 from mixlane.attacks.learned.features import PairFeatures
 from mixlane.attacks.learned.labels import Labels
 from mixlane.attacks.learned.pieces import Pieces
-from mixlane.attacks.learned.reach import Side, extended
+from mixlane.attacks.learned.reach import extended, sides
 from mixlane.attacks.learned.scoring import TrainingPairs, held_out_scores
 from mixlane.attacks.streaming import Knowledge
 
@@ -33,10 +33,11 @@ class JoinProblem:
         periods, walk = knowledge.scheme.periods, confusion(pieces)
         pairs = plausible_pairs(pieces, knowledge, walk)
         if labels:
-            ends, starts = (
-                Side.of(own, np.searchsorted(periods, own["time"], side="right") if periods else own["time"])
-                for own in (pieces.ends, pieces.starts)
+            times = pieces.ends["time"], pieces.starts["time"]
+            end_clock, start_clock = (
+                np.searchsorted(periods, own, "right") if periods else own for own in times
             )
+            ends, starts = sides(pieces, end_clock, start_clock, labels.successor)
             for asking in (pieces.resumed_by < 0, pieces.resumed_by >= 0):
                 pairs = extended(pairs, ends, starts, labels.successor, asking, _room(pieces), not periods)
         return cls(pieces, pairs, PairFeatures(pieces, walk, knowledge))
@@ -45,7 +46,7 @@ class JoinProblem:
         """The same problem for an attacker who is told true times of moved pieces. The others are NaN."""
         pieces, features, is_told = self.pieces, copy.copy(self.features), np.isfinite(true_start)
         features.true_times = true_start, true_end
-        ends, starts = Side.of(pieces.ends, true_end), Side.of(pieces.starts, true_start)
+        ends, starts = sides(pieces, true_end, true_start, labels.successor)
         untold = self.pairs.take(~(is_told[self.pairs.end] & is_told[self.pairs.start]))
         pairs = extended(untold, ends, starts, labels.successor, is_told, _room(pieces), in_real_time=True)
         return JoinProblem(pieces, pairs, features)

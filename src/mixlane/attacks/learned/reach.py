@@ -12,8 +12,7 @@ from scipy.spatial import KDTree
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.attacks.learned.candidates import Pairs, merged
-from mixlane.attacks.learned.features import velocity_at
-from mixlane.attacks.learned.pieces import Records
+from mixlane.attacks.learned.pieces import Pieces, Records
 
 _ROUNDS = 5
 _MISSED_SHARE = 0.01
@@ -39,10 +38,13 @@ class Side(NamedTuple):
     """The time, or the number of the period for a moved piece. NaN for a piece that takes no part."""
 
     @classmethod
-    def of(cls, records: Records, clock: Floats | Ints) -> "Side":
-        return cls(
-            np.column_stack((records["x"], records["y"])), velocity_at(records), clock.astype(np.float64)
+    def of(cls, records: Records, clock: Floats | Ints, by_chord: float) -> "Side":
+        """``by_chord`` weighs the velocity that a sparse piece's positions give against the sent one."""
+        sent, chord = (
+            np.column_stack((records[f"{kind}vx"], records[f"{kind}vy"])) for kind in ("", "chord_")
         )
+        velocity = sent + by_chord * np.nan_to_num(chord - sent)
+        return cls(np.column_stack((records["x"], records["y"])), velocity, clock.astype(np.float64))
 
     def points(self, carried_s: float, delay: float) -> Floats:
         """Rows of place, velocity and clock, after driving on for ``carried_s`` and waiting for ``delay``."""
@@ -61,6 +63,29 @@ def _fitted_points(ends: Side, starts: Side, missed: Pairs, in_real_time: bool) 
     clock += 0.05 + 0.01 * abs(delay) if in_real_time else 0.3
     unit = np.array([metres + 1.0, metres + 1.0, mps + 0.5, mps + 0.5, clock])
     return one / unit, other / unit
+
+
+def sides(
+    pieces: Pieces, end_clock: Floats | Ints, start_clock: Floats | Ints, successor: Ints
+) -> tuple[Side, Side]:
+    """The ends and the starts, with the velocity that best carries one to the other at the true joints.
+
+    Either the sent velocities or the positions may have been rounded.
+    """
+    joined = np.flatnonzero(successor >= 0)
+
+    def miss(both: tuple[Side, Side]) -> float:
+        ends, starts = both
+        moves = starts.place[successor[joined]] - ends.place[joined]
+        velocity = ends.velocity[joined] + starts.velocity[successor[joined]]
+        seconds = (moves * velocity).sum(axis=1) / (np.square(velocity).sum(axis=1) + 1.0)
+        return float(np.median(np.hypot(*(moves - np.median(seconds) * velocity).T))) if len(joined) else 0.0
+
+    weights = (0.0, 0.5, 1.0) if np.isfinite(pieces.ends["step"]).any() else (0.0,)
+    return min(
+        ((Side.of(pieces.ends, end_clock, one), Side.of(pieces.starts, start_clock, one)) for one in weights),
+        key=miss,
+    )
 
 
 def _list_length(rank: Ints, missed: int, needed: float, ends: int, most: int) -> int:
