@@ -5,13 +5,13 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
+import polars as pl
 
 from mixlane._numeric.compiled import Floats
 from mixlane.errors import InputError
 
 if TYPE_CHECKING:
     import geopandas
-    import polars as pl
     import pyproj
 
 _SAME_PLACE_M = 5.0
@@ -36,11 +36,13 @@ class Georeference:
         return cls(f"+proj=tmerc +lat_0={float(lat)!r} +lon_0={float(lon)!r} +k=1 +datum=WGS84 +units=m")
 
     @classmethod
-    def fitted(cls, table: "pl.DataFrame") -> "Georeference | None":
-        """Find the local frame or UTM zone in which a table's ``x,y`` are its ``lat,lon``, if there is one."""
+    def fitted(cls, table: pl.DataFrame) -> "Georeference | None":
+        """Find a local frame or UTM zone in which a table's ``x,y`` are its ``lat,lon``."""
         if not {"lat", "lon"} <= set(table.columns):
             return None
-        places = table.select("x", "y", "lat", "lon").cast(float, strict=False).drop_nans().drop_nulls()
+        places = (
+            table.select(pl.col("x", "y", "lat", "lon").cast(float, strict=False)).drop_nans().drop_nulls()
+        )
         x, y, lat, lon = places.gather_every(len(places) // 1000 + 1).to_numpy().T
         if not len(x) or np.abs(lat).max() > 90 or np.abs(lon).max() > 180:
             return None
@@ -67,7 +69,7 @@ class Georeference:
         return np.degrees(np.arctan2(x1 - x0, y1 - y0))
 
 
-def geodataframe(table: "pl.DataFrame") -> "geopandas.GeoDataFrame":
+def geodataframe(table: pl.DataFrame) -> "geopandas.GeoDataFrame":
     """States or messages with a point for each row: at ``lon,lat`` if they have those, or else at ``x,y``."""
     try:
         import geopandas

@@ -122,7 +122,8 @@ def _known_layout(lines: list[str], file: InputFile) -> tuple[str, list[str], in
     shape = "no header: " + re.sub(r"[\w.-]*\d[\w.-]*", "0", lines[0][:1000])
     for above, line in enumerate([shape, *lines]):
         if line in file.known:
-            return *file.known[line], above
+            separator, labels = file.known[line]
+            return separator, labels, above
     separator, labels, above = _layout([line[: 20 * MAX_COLUMNS] for line in lines], file.options.columns)
     if (
         above <= len(lines)
