@@ -16,6 +16,7 @@ from mixlane.errors import InputError, argument, on_command_line
 from mixlane.io.reading import read
 from mixlane.progress import Progress
 from mixlane.schemes.frames import LARGEST_VALUE
+from mixlane.traffic.geo import Georeference
 from mixlane.traffic.observations import STANDARD_COLUMNS
 from mixlane.traffic.table import STATE_COLUMNS, Trace, Traffic
 
@@ -36,6 +37,7 @@ class MessageTable(NamedTuple):
     place: str
     """For error messages."""
     notes: list[str]
+    geo: Georeference | None
 
 
 def load_messages(source: Any, progress: Progress, reading: Mapping[str, Any] | None) -> MessageTable:
@@ -54,7 +56,7 @@ def load_messages(source: Any, progress: Progress, reading: Mapping[str, Any] | 
         plain = [table for table in tables if table is not None]
         if len(plain) == len(tables):
             rows = _joined(plain, sources)
-            return MessageTable(rows, place, _doubts_about_units(rows, place))
+            return MessageTable(rows, place, _doubts_about_units(rows, place), Georeference.fitted(rows))
     try:
         return _from_traffic(read(sources, progress=progress, **options), place)
     except InputError as error:
@@ -188,7 +190,7 @@ def _from_traffic(traffic: Traffic, place: str) -> MessageTable:
         f"The trackers saw only {', '.join(name for name in rows.columns if name != 'vehicle')}. "
         f"A table with the columns {','.join(PLAIN_COLUMNS)} is taken as it is, with all further columns."
     )
-    return MessageTable(rows, place, [*reading_notes(traffic), how])
+    return MessageTable(rows, place, [*reading_notes(traffic), how], trace.geo)
 
 
 def reading_notes(traffic: Traffic) -> list[str]:

@@ -18,6 +18,7 @@ from mixlane.progress import Progress
 from mixlane.results import FORMAT_VERSION, RunSummary
 from mixlane.runs.folder import TRUE_COLUMNS
 from mixlane.runs.run import Run
+from mixlane.traffic.geo import Georeference
 from mixlane.traffic.observations import further_columns
 from mixlane.traffic.table import STATE_COLUMNS, Trace, Traffic
 
@@ -48,7 +49,8 @@ def messages_as_run(
         table.notes.extend(f"In the truth: {note}" for note in reading_notes(traffic))
         rate, states = traffic.summary["rate_hz"], traffic.to_frame().select("time", "vehicle", *_TRUE)
         rows = _on_true_scans(table, Trace(traffic), states)
-    run = _run(rows, states.rename(_TRUE), rate, max(interval, 1.0 / rate))
+        table = table._replace(geo=Trace(traffic).geo or table.geo)
+    run = _run(rows, states.rename(_TRUE), rate, max(interval, 1.0 / rate), table.geo)
     if truth is None:
         return Subject(run, has_truth=False, has_order=False, notes=table.notes)
     _check_same_frame(run, table.place)
@@ -153,7 +155,9 @@ def _unsent(
     )
 
 
-def _run(rows: pl.DataFrame, states: pl.DataFrame, rate: float, interval: float) -> Run:
+def _run(
+    rows: pl.DataFrame, states: pl.DataFrame, rate: float, interval: float, geo: Georeference | None
+) -> Run:
     vehicles = states.select(pl.col("vehicle").unique().sort()).with_row_index("vehicle_index")
     states = states.join(vehicles.cast({"vehicle_index": pl.Int32}), on="vehicle")
     # The table's own order may follow the secret, which would flatter a tracker that breaks ties by it.
@@ -173,7 +177,7 @@ def _run(rows: pl.DataFrame, states: pl.DataFrame, rate: float, interval: float)
         "entropy_bits": None,
         "rms_expected": math.sqrt(squared),
         "tau_s": 1.0,
-        "crs": None,
+        "crs": geo.crs if geo else None,
         "input": {"rate_hz": rate},
         "message_interval_s": interval,
         "columns": {name: str(messages[name].dtype) for name in further_columns(messages)},

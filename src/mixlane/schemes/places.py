@@ -15,6 +15,7 @@ from mixlane.schemes.settings import MOST_METRES
 from mixlane.traffic.geo import Georeference
 
 _LIMITS = {"x": MOST_METRES, "y": MOST_METRES, "lat": 90.0, "lon": 180.0}
+_LONG_NAMES = {"latitude": "lat", "longitude": "lon", "lng": "lon", "long": "lon"}
 _LARGEST_BYTES = 1 << 24
 _REMEDY = "Give a table with the columns x,y or lat,lon, and a row per place."
 
@@ -74,6 +75,7 @@ def places_of_table(table: Any, source: str, noun: str) -> PlaceTable:
 
 def _checked(source: str, noun: str, header: list[Any], lines: dict[str, Any]) -> PlaceTable:
     names = [str(name).strip().lower() for name in header]
+    names = [name if _LONG_NAMES.get(name) in names else _LONG_NAMES.get(name, name) for name in names]
     if twice := [name for name in (*_LIMITS, "radius") if names.count(name) > 1]:
         raise InputError(f"{source} has the column {twice[0]} twice. Keep one.")
     if not ({"x", "y"} <= set(names) or {"lat", "lon"} <= set(names)):
