@@ -90,7 +90,8 @@ class Interpreter:
         roles, sample = inference.column_roles, inference.converted(whole=True)
         if not roles.degrees:
             self.crs = self.crs or crs
-        if checks_sense and recording.spare and len(sense.passing_pairs(sample, degrees=roles.degrees)):
+        spare = [column.name for column in recording.spare]
+        if checks_sense and sense.may_be_overlaid(sample, spare, len(recording), degrees=roles.degrees):
             marked = again(replace(options, marks=True), ReadingLog()).sample()
             marks = {name for name in marked if name.startswith(MARK)}
             marked = replace(roles, roles=roles.roles | marks).convert(marked, RowCounts())

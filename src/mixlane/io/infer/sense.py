@@ -4,11 +4,13 @@ Where that fails, an unused column or a folder's name often holds the missing op
 """
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.io.infer.column_roles import MARK
+from mixlane.io.parsing.times import UNIX_TIME
 from mixlane.traffic.rows import Rows, count, repeats, sort, take
 from mixlane.traffic.scan_clock import usual_step
 from mixlane.traffic.tracks import Vectors
@@ -16,7 +18,7 @@ from mixlane.traffic.tracks import Vectors
 _LEAP_M = 10.0
 """Two fixes that lie closer together may be one vehicle's, seen by two sensors."""
 _CAR_WIDTH_M, _NEAR_M = 1.5, 30.0
-_MOST_ROWS = 20_000
+_MOST_ROWS, _QUICK_ROWS = 20_000, 100_000
 _RECORDING = re.compile("run|day|scen|session|seed|repet|record|experiment|batch|folder")
 
 
@@ -66,7 +68,20 @@ def mark_that_parts_ids(sample: Rows, scale: float, *, degrees: bool) -> str | N
     return min(tracks, key=tracks.__getitem__, default=None)
 
 
-def passing_pairs(sample: Rows, *, degrees: bool) -> Ints:
+def may_be_overlaid(sample: Rows, spare: Sequence[str], rows: int, *, degrees: bool) -> bool:
+    """Whether enough vehicles pass through each other to read a table again with its ``spare`` columns.
+
+    Noise makes some do so in any large table. There it takes a telling name, or many and no dates.
+    """
+    if not (spare and count(sample)):
+        return False
+    if rows <= _QUICK_ROWS or any(map(_RECORDING.search, spare)):
+        return len(_passing_pairs(sample, degrees=degrees)) > 0
+    vehicles = (~repeats(sample, "vehicle")).sum()
+    return sample["time"].max() < UNIX_TIME and len(_passing_pairs(sample, degrees=degrees)) > vehicles / 10
+
+
+def _passing_pairs(sample: Rows, *, degrees: bool) -> Ints:
     """Return a pair of rows for each two vehicles that drive through each other in a converted sample."""
     from scipy.spatial import KDTree  # slow to load, and plain tables never get here
 
@@ -97,7 +112,7 @@ def passing_pairs(sample: Rows, *, degrees: bool) -> Ints:
 
 def mark_that_parts_recordings(sample: Rows, *, degrees: bool) -> str | None:
     """Return the marked column in which vehicles that pass through each other differ, more than by chance."""
-    pairs, chances = passing_pairs(sample, degrees=degrees), {}
+    pairs, chances = _passing_pairs(sample, degrees=degrees), {}
     for name, mark in _marks(sample).items():
         changes = (~repeats(sample, MARK + name) & repeats(sample, "vehicle")).sum()
         sizes = np.unique(mark[~repeats(sample, "vehicle")], return_counts=True)[1]

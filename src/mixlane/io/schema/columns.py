@@ -250,10 +250,12 @@ class Header:
 
     def ending_in(self, role: str, names: Sequence[str], *, words: bool) -> list[InputColumn]:
         """Return the columns whose last parts are one of ``names``. Among equals, the innermost is first."""
+        starts = tuple(names)
         found = [
             replace(column, label=label.strip())
             for index, label in enumerate(self.labels)
             for ending in _last_parts(label, words=words)
+            if plain(ending).startswith(starts)
             for column in _readings(role, index, ending)
             if column.name in names and label not in PATH_LABELS
         ]

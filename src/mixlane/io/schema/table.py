@@ -21,6 +21,8 @@ MAX_TITLE_ROWS = 100
 MAX_COLUMNS = 2000
 PREVIEW_ROWS = 2000
 RECORDS_PER_BATCH = 1 << 14
+_DATA = re.compile(r'":|\d[.:]\d.*\d[.:]\d')
+"""Shows a piece of JSON, or several numbers, and so no label."""
 
 Batches = Iterator[list[pl.Series]]
 
@@ -145,10 +147,15 @@ def best_header(rows: Sequence[Sequence[str]], chosen: Mapping[str, str]) -> tup
     """The score and the index of the row that most looks like the header."""
     best, budget = (0, 0), 2 * MAX_COLUMNS
     for index, cells in enumerate(rows[:MAX_TITLE_ROWS]):
-        words = [cell for cell in cells[:MAX_COLUMNS] if re.search(r"[^\W\d]", cell) and '":' not in cell]
+        words = [
+            cell for cell in cells[:MAX_COLUMNS] if re.search(r"[^\W\d]", cell) and not _DATA.search(cell)
+        ]
         # Without their numbers, OpenACC's Lat1 and Speed1 are usual names.
-        unnumbered = list({word.rstrip("0123456789 ") for word in words})
-        if (score := max(Header(labels).score(chosen) for labels in (words, unnumbered))) > best[0]:
+        forms = {frozenset(words), frozenset(word.rstrip("0123456789 ") for word in words)}
+        if (
+            len(words) > best[0]
+            and (score := max(Header(list(form)).score(chosen) for form in forms)) > best[0]
+        ):
             best = score, index
         budget -= len(words)
         if budget < 0 or (best[0] >= 4 and index > best[1] + 4):
