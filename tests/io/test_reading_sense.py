@@ -178,3 +178,8 @@ def test_memory_does_not_depend_on_the_span_of_time():
         return size
 
     assert 2 * min(peak(10), peak(10)) > peak(3000)
+
+
+def test_a_time_that_runs_on_is_not_added_to_its_day():
+    table = METRIC.with_columns(t=T + DAY - 10).with_columns(day=T // DAY)
+    assert mixlane.read(table).summary["duration_s"] == 29

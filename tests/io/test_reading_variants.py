@@ -34,7 +34,7 @@ def days_in_a_column(folder, kind):
     table = pl.concat(cars().with_columns(T + DAY * day) for day in (22, 24))
     day, time = {
         "service_date.csv": ({"Betriebstag": stamp(T, "%d.%m.%Y")}, {"Time": stamp(T, "%I:%M:%S %p")}),
-        "date_as_digits.csv": ({"opday": stamp(T, "%Y%m%d")}, {"time": stamp(T + 55, "%H%M%S")}),
+        "date_as_digits.csv": ({"opday": stamp(T, "%Y%m%d.0")}, {"time": stamp(T + 55, "%H%M%S")}),
         "date_and_seconds.csv": (
             {"year": 2023, "month": stamp(T, "%-m"), "day": stamp(T, "%-d")},
             {"time_of_day_ms": (T % DAY * 1000 + 3e7).cast(int)},

@@ -12,7 +12,8 @@ import numpy as np
 import polars as pl
 
 from mixlane.errors import InputError
-from mixlane.io.file_sets import FileSet, files_in, naming
+from mixlane.io.file_sets import FileSet, naming
+from mixlane.io.folders import files_in
 from mixlane.io.interpreting import Interpreter
 from mixlane.io.merging import Input, merge
 from mixlane.io.parsing.numbers import typed

@@ -231,13 +231,14 @@ class Cells:
         if not column or "week" in self.columns or np.isnan(time).all() or not head["date"].count():
             return
         chosen = "date" in options.columns
-        order = options.units["time"].name if "time" in options.units else None
         starts = Starts(
-            head, column, order, log, strict=self.clock_only and (chosen or column.name == "date")
+            head, column, options, log, strict=self.clock_only and (chosen or column.name == "date")
         )
         start = starts.seconds(head)
         if np.isnan(start).all() or (dated and not (chosen and np.nanmax(start) < UNIX_TIME)):
             return
+        if head["time"].dtype == pl.String and head["time"].str.contains(r"^0\d{5}(\.\d+)?$").all():
+            self.units.setdefault("time", unit("time", "hhmmss"))
         time = time * self.units.get("time", Unit("s")).scale
         starts.whole_days = bool(abs(np.fmin.reduce(time - start % DAY_S)) < np.nanmin(time))
         self._starts, self.columns["date"] = starts, column

@@ -9,10 +9,11 @@ import polars as pl
 from mixlane._numeric.compiled import Floats
 from mixlane.errors import InputError
 from mixlane.io.infer.clocks import DAY_S, EXCEL_DAYS_TO_1970
-from mixlane.io.parsing.ids import Ids, text_or_blank
+from mixlane.io.parsing.ids import text_or_blank
 from mixlane.io.parsing.numbers import NumberStyle
 from mixlane.io.parsing.times import UNIX_TIME, StampStyle, seconds_of, unix_seconds
 from mixlane.io.schema.columns import InputColumn
+from mixlane.io.schema.options import Options
 from mixlane.io.schema.table import ReadingLog
 
 START_NAME = re.compile(
@@ -30,6 +31,9 @@ def _stamps(batch: Mapping[str, pl.Series]) -> pl.Series:
     if "month" in batch:
         year = text_or_blank(batch["year"]) if "year" in batch else "1970"
         text = year + ("-" + text_or_blank(batch["month"]) + "-" + text)
+    text = text.str.replace(
+        r"^(19|20)\D?(\d{3})\D?(\d{3})([.,]0+)?$", "${1}${2}${3}"
+    )  # as a spreadsheet's number
     text = text.str.replace(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$", "${1}-${2}-${3}")
     return text.str.replace(r"^([^:]*[-/. ][^:]*[-/. ][^:]*)$", "${1} 00:00")
 
@@ -41,13 +45,14 @@ class Starts:
         self,
         head: Mapping[str, pl.Series],
         column: InputColumn,
-        order: str | None,
+        options: Options,
         log: ReadingLog,
         *,
         strict: bool,
     ) -> None:
         """Unless ``strict``, a date that may have its day or its month first gives a note and no error."""
-        self._labels, self._log, self._column = Ids(), log, column
+        self._days, self._log, self._column = options.day_numbers, log, column
+        order = options.units["time"].name if "time" in options.units else None
         try:
             self._style = StampStyle.of(_stamps(head), order)
         except InputError:
@@ -90,7 +95,10 @@ class Starts:
                 return ((numbers - EXCEL_DAYS_TO_1970 * (self._usual > 30_000)) * DAY_S).round(3)
             if not DAY_NAME.search(name) and re.search("start|begin|depart|time|^t0?$", name):
                 return numbers
-        codes = self._labels.codes(cells)
+        labels = text_or_blank(cells)
+        for label in labels.drop_nulls().unique(maintain_order=True):
+            self._days.setdefault(label, len(self._days))
+        codes = labels.replace_strict(self._days, default=None, return_dtype=pl.Float64).to_numpy()
         if (codes > 0).any():
             self._log.note(f"Each value of {self._column.label!r} was put on a day of its own, with no date.")
         return codes * DAY_S

@@ -153,6 +153,8 @@ class UnitInference:
             "start" in self._sample
         ):  # beside whole days, times that run on for days do not start anew each day
             runs_on = column_roles.seconds(np.array(self._recording.span))[1] > 2 * DAY_S
+            days = column_roles.seconds(self._sample["time"]) // DAY_S - self._sample["start"] // DAY_S
+            runs_on |= np.ptp(self._sample["start"]) > 0 and np.ptp(days) == 0
             own_starts = "date" in self._options.columns or (self._sample["start"] % DAY_S).any()
             column_roles.adds_start = bool(own_starts or not runs_on)
         elif (

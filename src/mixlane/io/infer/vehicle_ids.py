@@ -43,7 +43,7 @@ def _better_than(
     named: InputColumn, likely: list[InputColumn], spare: list[InputColumn], preview: Preview
 ) -> InputColumn | None:
     """Find a vehicle's id beside a trip's, or a true id beside a bare one that only ranks the rows."""
-    if named.name not in _BARE_NAMES and what_ids_name(named) != "trips" and named.name != "trackid":
+    if named.name not in _BARE_NAMES and what_ids_name(named) != "trips":
         return None
     own, steps = preview.text(named.index), len(preview.steps(named.index))
     for column in dict.fromkeys([*likely, *(spare if named.name in _BARE_NAMES else ())]):

@@ -22,7 +22,7 @@ _OMNET = Dialect(
     y_down=True,
 )
 _ROLES = {"posx": "x", "posy": "y", "speed": "speed", "acceleration": "acceleration"}
-_CSV_HEADER = re.compile(r"(?=.*\bmodule\b)(?=.*\bvectime\b)(?=.*\bvecvalue\b).*")
+_CSV_HEADER = re.compile(r"(?im)^.{0,200}\bmodule\b.{0,200}\bvectime\b.{0,200}")
 _DECLARATION = r'^vector +(?<number>\d+) +"?(?<module>[^\s"]+)"? +"?(?<name>[^\s"]+)'
 _VALUE = r"^(?<number>\d+)\s+(?:\d+\s+)??(?<vectime>\S+)\s+(?<vecvalue>\S+)\s*$"
 _ROLE = (
@@ -30,8 +30,12 @@ _ROLE = (
 )
 
 
+def _is_export(file: InputFile) -> bool:
+    return "vectime" in file.start[:2000].lower() and bool(_CSV_HEADER.search(file.start))
+
+
 def recognises(file: InputFile) -> bool:
-    return bool(re.match(r"version [23]\n", file.start) or _CSV_HEADER.match(file.start))
+    return bool(re.match(r"version [23]\n", file.start) or _is_export(file))
 
 
 def _from_vec(file: InputFile) -> Iterator[pl.DataFrame]:
@@ -45,15 +49,13 @@ def _from_vec(file: InputFile) -> Iterator[pl.DataFrame]:
 
 
 def _from_csv(file: InputFile) -> Iterator[pl.DataFrame]:
-    header = file.start.partition("\n")[0]
+    header = re.sub(r'[ "]', "", _CSV_HEADER.findall(file.start)[0].lower())
+    separator = max(",;\t", key=header.count)
     for block in line_blocks(file.text(), 64 * MAX_LINE):
         lines = [line for line in block.split("\n") if re.search(r"(?i)pos_?[xy]|speed|accel", line[:1000])]
+        text = re.sub(separator + " +", separator, "\n".join([header, *lines]))
         try:
-            rows = pl.read_csv(
-                io.StringIO("\n".join([header, *lines])),
-                separator=max(",;\t", key=header.count),
-                infer_schema=False,
-            )
+            rows = pl.read_csv(io.StringIO(text), separator=separator, infer_schema=False)
             rows = rows.select(
                 pl.col("run") if "run" in rows else pl.lit("").alias("run"),
                 "module",
@@ -68,7 +70,7 @@ def _from_csv(file: InputFile) -> Iterator[pl.DataFrame]:
 def read(file: InputFile) -> list[Table]:
     """Return a table in which each module with ``posx`` and ``posy`` is a vehicle. It is held in memory."""
     numbers = pl.col("vectime", "vecvalue").cast(pl.Float64, strict=False)
-    parts = (_from_csv if _CSV_HEADER.match(file.start) else _from_vec)(file)
+    parts = (_from_csv if _is_export(file) else _from_vec)(file)
     values = pl.concat(part.select("run", "module", "role", numbers) for part in parts)
     if not {"x", "y"} <= set(values["role"].unique()):
         raise InputError(

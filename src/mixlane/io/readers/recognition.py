@@ -8,9 +8,10 @@ from mixlane.errors import InputError
 from mixlane.io.parsing.input_file import HEAD_BYTES, InputFile
 from mixlane.io.readers.bsm import as_bsm
 from mixlane.io.readers.geometry import with_points
-from mixlane.io.readers.nested import one_row_per_point, without_structs
+from mixlane.io.readers.nested import without_structs
 from mixlane.io.readers.nmea import read_within_other_log
 from mixlane.io.readers.openacc import one_row_per_car
+from mixlane.io.readers.track_lists import one_row_per_point
 from mixlane.io.readers.tshark import as_cam_fields, as_tshark_fields
 from mixlane.io.schema.columns import Header
 from mixlane.io.schema.options import Options
