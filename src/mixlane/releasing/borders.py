@@ -1,4 +1,4 @@
-"""Where dense trips are cut: lines of constant x and of constant y, and the *gates* at which roads cross them."""
+"""Where dense trips are cut: lines of constant x or y, and the *gates* at which roads cross them."""
 
 import math
 from typing import NamedTuple

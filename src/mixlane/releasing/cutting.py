@@ -16,7 +16,7 @@ _RARE_PATH_M, _STUB_M = 25.0, 30.0
 def cut_at(
     selection: Selection, trips: Trips, crossings: Crossings, gap_m: float, rng: np.random.Generator
 ) -> None:
-    """Cut whole trips. The gap on each side is a little random, so that its edge says nothing of the timing."""
+    """Cut whole trips. The gap on each side is a little random, so its edge says nothing of the timing."""
     count, own = len(crossings.row), np.arange(len(trips))
     before, after = (crossings.along + side * gap_m * rng.uniform(1.0, 1.5, count) for side in (-1, 1))
     crossing_trip, none = trips.trip_of(crossings.row), np.full(len(trips), NOWHERE)

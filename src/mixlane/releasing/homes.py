@@ -1,4 +1,4 @@
-"""The attack by inference: clustering the ends of tracks over all days, to find where someone lives or works."""
+"""The attack by inference: clustering the ends of tracks over all days, to find homes and workplaces."""
 
 import numpy as np
 
