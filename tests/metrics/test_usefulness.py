@@ -82,6 +82,7 @@ def test_a_cut_counts_twice_in_its_cell_which_is_not_away_from_borders():
     result = measure(road(), cut, borders={"x": [200.0], "y": [900.0]})
     assert (result["busy_cells"], result["geh_under_5_share"]) == (10, 0.9)
     assert (result["busy_cells_away"], result["geh_under_5_share_away"]) == (9, 1.0)
+    assert result["count_shortfall"] == 0.0
 
 
 def test_cells_near_trip_ends_are_set_apart():

@@ -123,11 +123,12 @@ class SurveyedInput:
         hours = (np.diff(edges) * layout.days)[busy["period"].to_numpy()] / 3600.0
         counts, true_counts = busy["count_sent"].to_numpy(), busy["count"].to_numpy()
         is_good = geh(counts / hours, true_counts / hours) < GOOD_GEH
-        is_away = (
-            (busy["near_end"] <= TRIP_END_SHARE * busy["senders"]).to_numpy()
-            & ~_near_border(busy["column"], layout.borders["x"], layout.gap_m)
-            & ~_near_border(busy["row"], layout.borders["y"], layout.gap_m)
-        )
+        at_a_border = _near_border(busy["column"], layout.borders["x"], layout.gap_m)
+        at_a_border |= _near_border(busy["row"], layout.borders["y"], layout.gap_m)
+        is_away = (busy["near_end"] <= TRIP_END_SHARE * busy["senders"]).to_numpy() & ~at_a_border
+        is_dense = layout.step_s <= SPARSE_STEP_S
+        summed = ~(at_a_border & is_dense)  # pseudonyms count twice there, which would hide what is missing
+        shortfall = float(1.0 - counts[summed].sum() / true_counts[summed].sum()) if summed.any() else None
         speed_error = (busy["mean_speed_sent"] / busy["mean_speed"] - 1.0).abs().fill_nan(0.0).to_numpy()
 
         bins = int(np.flatnonzero(true.speeds + sent.speeds)[-1]) // _FINE_BINS_PER_BIN + 1
@@ -138,7 +139,6 @@ class SurveyedInput:
         distance = float(moved_shares) * SPEED_BIN_MPS / _FINE_BINS_PER_BIN
         true_events, sent_events = true.braking.events(), sent.braking.events()
         invented = len(sent_events) - count_matched(sent_events, true_events)
-        shows_braking = layout.step_s <= SPARSE_STEP_S
         figures: Usefulness = {
             "messages_input": self._rows,
             "messages_kept": sent.messages,
@@ -148,15 +148,15 @@ class SurveyedInput:
             "busy_cells": len(busy),
             "busy_cells_away": int(is_away.sum()),
             "mean_speed_error": float(np.median(speed_error)) if len(busy) else None,
-            "count_shortfall": float(1.0 - counts.sum() / true_counts.sum()) if len(busy) else None,
+            "count_shortfall": shortfall,
             "geh_under_5_share": _share(is_good),
             "geh_under_5_share_away": _share(is_good[is_away]),
             "speed_bin_mps": SPEED_BIN_MPS,
             "speed_shares_input": true_shares.tolist(),
             "speed_shares_published": sent_shares.tolist(),
             "speed_distance_mps": distance if sent.messages else None,
-            "hard_braking_input": len(true_events) if shows_braking else None,
-            "hard_braking_kept": count_matched(true_events, sent_events) if shows_braking else None,
-            "hard_braking_invented": invented if shows_braking else None,
+            "hard_braking_input": len(true_events) if is_dense else None,
+            "hard_braking_kept": count_matched(true_events, sent_events) if is_dense else None,
+            "hard_braking_invented": invented if is_dense else None,
         }
         return figures, cells

@@ -3,13 +3,17 @@
 import numpy as np
 import polars as pl
 
+from mixlane._numeric.compiled import Ints
 from mixlane.metrics.cell_traffic import CELL_KEY, CELL_M, DIRECTIONS, LEAST_PIECES
 from mixlane.runs.derived_columns import derived_columns
 from mixlane.schemes.run_info import RunInfo
 
 
-def counts_csv(cells: pl.DataFrame, info: RunInfo) -> str:
-    """One row per period, cell and direction, from :func:`mixlane.metrics.cell_traffic.cell_table`."""
+def counts_csv(cells: pl.DataFrame, info: RunInfo, days: Ints) -> str:
+    """One row per period, cell and direction, from :func:`mixlane.metrics.cell_traffic.cell_table`.
+
+    ``days`` says per period how many days its counts are summed over.
+    """
     cells = cells.filter(pl.col("senders") >= LEAST_PIECES).sort("period", *CELL_KEY[:3])
     edges, period = np.array(info.periods), cells["period"].to_numpy()
     times = derived_columns(edges[period], np.zeros((len(cells), 4)), info.time_kind).drop("speed", "heading")
@@ -19,6 +23,7 @@ def counts_csv(cells: pl.DataFrame, info: RunInfo) -> str:
         "time": edges[period],
         **times.to_dict(),
         "period_s": np.diff(edges)[period],
+        "days": days[period],
         "x": x,
         "y": y,
         **{name: values.round(6) for name, values in degrees},

@@ -151,7 +151,7 @@ def release(
             return Run(summary, tables, trace.files)
         public = {
             DATASHEET: datasheet(summary, Credits(title, provider, licence)),
-            COUNTS: counts_csv(cells, done.run.info),
+            COUNTS: counts_csv(cells, done.run.info, done.cut.clock.days_pooled(trips)),
         }
         _write(draft, summary, public, private_page(summary, example_trips(done.run, done.audit.contest)))
     return Run(summary, Path(out).absolute())

@@ -55,7 +55,7 @@ SHORT_STEP_LADDER = (
     ShuffleSettings(cell_m=300.0, window_s=900.0, position_step_m=10.0),
     ShuffleSettings(cell_m=600.0, window_s=900.0, position_step_m=10.0, single_fixes=True),
     ShuffleSettings(
-        cell_m=600.0, window_s=3600.0, position_step_m=20.0, single_fixes=True, speed_step_mps=4.0
+        cell_m=600.0, window_s=3600.0, position_step_m=10.0, single_fixes=True, speed_step_mps=4.0
     ),
 )
 """For sparse fixes so near each other that one predicts the next to a few metres, unless both are rounded."""

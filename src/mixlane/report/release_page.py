@@ -94,9 +94,10 @@ def _tried(summary: Result) -> str:
 
     header, rows = ("Pieces", "Period", "Trim", "Kept", "Followed"), list(map(row, summary["tried"]))
     return markup.table(header, rows, marked=[len(rows) - 1]) + markup.paragraph(
-        "Each row has draws of its own. Settings that pass a trial are run again and attacked anew, and the "
-        "last row is the output that was written. Settings that keep too little, or give poor counts, are "
-        "not attacked, and an attack that fails its control gives no figure.",
+        "Each row has draws of its own. A trial may stop at the floors. Settings that pass a trial are run "
+        "again and attacked anew, and the last row is the output that was written. Settings that keep too "
+        "little, or give poor counts, are not attacked, and an attack that fails its control gives no "
+        "figure.",
         "quiet",
     )
 

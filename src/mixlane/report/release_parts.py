@@ -49,7 +49,9 @@ def days(summary: Result) -> str:
     }[summary["time_kind"]]
 
 
-def how_low(shortfall: float) -> str:
+def how_low(shortfall: float | None) -> str:
+    if shortfall is None:
+        return words.NOT_MEASURED
     percent = round(100 * shortfall)
     return (
         f"about {abs(percent)}% too {'low' if percent > 0 else 'high'}" if percent else "right to within 1%"
@@ -135,7 +137,7 @@ def usefulness(summary: Result) -> str:
             "Error of the mean speed in the median busy cell",
             of_cells(words.share(useful["mean_speed_error"])),
         ),
-        ("The sum of the busy cells' counts", of_cells(how_low(useful["count_shortfall"] or 0.0))),
+        ("The sum of the busy cells' counts", how_low(useful["count_shortfall"])),
         ("Busy cells with a good count", of_cells(good)),
         ("The same, away from borders and trip ends", of_cells(good_away, "busy_cells_away")),
         (
@@ -152,17 +154,26 @@ def usefulness(summary: Result) -> str:
         "Distance": "How far speeds must move, on average, to turn one distribution into the other.",
         "Hard braking": "A loss of speed of at least 0.4 g over one second.",
     }
+    step = (
+        round(summary["parameters"]["speed_step_mps"] / useful["speed_bin_mps"])
+        if summary["own_fixes"]
+        else 1
+    )
     table = markup.table(("Against the input", "Result"), rows)
-    return table + markup.terms(meanings.items()) + speed_chart(useful)
+    return table + markup.terms(meanings.items()) + speed_chart(useful, step)
 
 
-def speed_chart(useful: Result) -> str:
-    """Both histograms as plain elements, which need no script and keep their text legible at any width."""
-    shares = np.array([useful["speed_shares_input"], useful["speed_shares_published"]])
+def speed_chart(useful: Result, step: int) -> str:
+    """Both histograms as plain elements, which need no script and keep their text legible at any width.
+
+    A bar holds ``step`` bins, around the value to which published speeds were rounded.
+    """
+    fine = np.array([useful["speed_shares_input"], useful["speed_shares_published"]])
+    shares = np.array([np.bincount((np.arange(len(own)) + step // 2) // step, own) for own in fine])
     tails = shares[:, ::-1].cumsum(axis=1)[:, ::-1]
     last = max(int((tails[0] >= _LEAST_TAIL_SHARE).sum()) - 1, 0)
     bars = np.column_stack((shares[:, :last], tails[:, last]))
-    width, tallest = useful["speed_bin_mps"], bars.max()
+    width, tallest = step * useful["speed_bin_mps"], bars.max()
     columns = []
     for index, (true, sent) in enumerate(bars.T):
         tick = f"{index * width:g}" if index % _TICKS == 0 else ""
@@ -175,7 +186,8 @@ def speed_chart(useful: Result) -> str:
         f'<div class="bars" role="img" aria-label="Histograms of speed">{"".join(columns)}</div>'
         '<p class="quiet">Messages by speed in m/s: <span class="true">■</span> input, '
         f'<span class="sent">■</span> published. The tallest bar is {tallest:.0%} of the messages. '
-        f"The last pair holds all speeds from {last * width:g}\u00a0m/s.</p>"
+        "The last pair holds all speeds from "
+        f"{max(last * step - step // 2, 0) * width / step:g}\u00a0m/s.</p>"
     )
 
 

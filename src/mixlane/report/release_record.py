@@ -84,7 +84,10 @@ def attacks(summary: Result) -> str:
 
 def provenance(summary: Result) -> str:
     record, files = summary["provenance"], summary["provenance"]["files"]
-    left_out = [*(f"{count:,} {reason}" for reason, count in (summary["input"]["left_out"] or {}).items())]
+    unread = dict(summary["input"]["left_out"] or {})
+    if summary["own_fixes"]:
+        unread.pop("between scans", None)
+    left_out = [f"{count:,} {reason}" for reason, count in unread.items()]
     entries = {
         "Recorded": f"From {record['first_time']} to {record['last_time']}. {release_parts.days(summary)}",
         "Ids": f"There are {summary['vehicles']:,}. {IDS[summary['parameters']['ids']]}",
