@@ -183,3 +183,16 @@ def test_memory_does_not_depend_on_the_span_of_time():
 def test_a_time_that_runs_on_is_not_added_to_its_day():
     table = METRIC.with_columns(t=T + DAY - 10).with_columns(day=T // DAY)
     assert mixlane.read(table).summary["duration_s"] == 29
+
+
+@pytest.mark.parametrize("days", [2, 9])
+def test_later_dates_show_that_the_month_comes_first(days):
+    table = pl.concat(cars(1, 2000).with_columns(T + DAY * day) for day in (0, days))
+    summary = mixlane.read(table.with_columns(t=stamp(T, "%T"), work_date=stamp(T, "%m/%d/%Y"))).summary
+    assert (summary["start_s"], summary["duration_s"]) == (START, days * DAY + 1999)
+
+
+def test_sparse_fixes_cut_corners_and_still_show_the_unit_of_speeds():
+    table = METRIC.with_columns(t=60 * T, x=60 * X, speed=14 * 1.3)
+    assert "stated speeds" not in notes(table)
+    assert "'speed': 'km/h'" in refusal(table.with_columns(pl.col("speed") * 3.6))

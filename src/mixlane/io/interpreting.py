@@ -78,6 +78,9 @@ class Interpreter:
             crs = replace(Crs.named(table.crs, "its coordinate system"), starts_far_away=False, area=None)
             leave_grid = options.origin is not None or self.crs not in (None, crs)
         recording = record(table, options, self._spool, log)
+        if recording.month_first:
+            options, log = replace(options, month_first=True), ReadingLog()
+            recording = again(options, log)
         sample = recording.sample()
         checks_sense = recording.dialect.generic and not options.trust_input
         if checks_sense and (ids := _ids_that_make_sense(recording, sample, options, again, log)):

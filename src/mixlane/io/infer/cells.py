@@ -98,7 +98,7 @@ class Cells:
             head, {r: c for r, c in columns.items() if r not in others}, options
         )
         self._stamps: StampStyle | None = None
-        self._starts: Starts | None = None
+        self.starts: Starts | None = None
         self.in_pixels, time = False, head["time"]
         if time.dtype == pl.String:
             self._stamps = StampStyle.of(
@@ -241,7 +241,7 @@ class Cells:
             self.units.setdefault("time", unit("time", "hhmmss"))
         time = time * self.units.get("time", Unit("s")).scale
         starts.whole_days = bool(abs(np.fmin.reduce(time - start % DAY_S)) < np.nanmin(time))
-        self._starts, self.columns["date"] = starts, column
+        self.starts, self.columns["date"] = starts, column
         if self.clock_only:
             self.units["time"], self.clock_only = Unit("date and time"), False
 
@@ -302,10 +302,10 @@ class Cells:
         for role in self.columns:
             if role in (*QUANTITY_OF, *_EXTENTS.values()) and role not in rows:
                 rows[role] = self.parse(role, batch)
-        if self._starts and self._no_date:
-            rows["time"] = rows["time"] + self._starts.seconds(batch)
-        elif self._starts:  # the unit of the times is settled later
-            rows["start"] = self._starts.seconds(batch)
+        if self.starts and self._no_date:
+            rows["time"] = rows["time"] + self.starts.seconds(batch)
+        elif self.starts:  # the unit of the times is settled later
+            rows["start"] = self.starts.seconds(batch)
             rows["time"] = np.where(np.isnan(rows["start"]), np.nan, rows["time"])
         for role, scale in self._scales.items():
             metres, (low, high) = rows.pop(role) * scale, _POSSIBLE_METRES[role]

@@ -61,6 +61,8 @@ class RawRecording:
     """For the roles ``pseudonym`` and ``trip``, the text of each stored code."""
     in_pixels: bool
     zone: str | None
+    month_first: bool
+    """Whether the dates were misread, because only later ones show that the month comes first."""
     spare: list[InputColumn]
     """The unused columns that may tell vehicles or recordings apart."""
     labels: Sequence[str]
@@ -344,6 +346,7 @@ def record(table: Table, options: Options, spool: Spool, log: ReadingLog) -> Raw
         span=span,
         coded={role: codes.by_code() for role, codes in coded.items()},
         zone=cells.zone,
+        month_first=bool(cells.starts and cells.starts.month_comes_first()),
         spare=spare,
         labels=table.header.labels,
         kept=kept,

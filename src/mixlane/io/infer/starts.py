@@ -31,9 +31,8 @@ def _stamps(batch: Mapping[str, pl.Series]) -> pl.Series:
     if "month" in batch:
         year = text_or_blank(batch["year"]) if "year" in batch else "1970"
         text = year + ("-" + text_or_blank(batch["month"]) + "-" + text)
-    text = text.str.replace(
-        r"^(19|20)\D?(\d{3})\D?(\d{3})([.,]0+)?$", "${1}${2}${3}"
-    )  # as a spreadsheet's number
+    # A spreadsheet may write 20240514 as 20,240,514.0.
+    text = text.str.replace(r"^(19|20)\D?(\d{3})\D?(\d{3})([.,]0+)?$", "${1}${2}${3}")
     text = text.str.replace(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$", "${1}-${2}-${3}")
     return text.str.replace(r"^([^:]*[-/. ][^:]*[-/. ][^:]*)$", "${1} 00:00")
 
@@ -53,15 +52,14 @@ class Starts:
         """Unless ``strict``, a date that may have its day or its month first gives a note and no error."""
         self._days, self._log, self._column = options.day_numbers, log, column
         order = options.units["time"].name if "time" in options.units else None
+        self._dates: set[str] | None = None if order in ("dmy", "mdy") else set()
+        """The dates so far, unless the user said which comes first."""
         try:
-            self._style = StampStyle.of(_stamps(head), order)
+            self._style = StampStyle.of(_stamps(head), "mdy" if options.month_first else order)
         except InputError:
             if strict:
                 raise
-            styles = (StampStyle(day_first, dated=True) for day_first in (True, False))
-            self._style = min(styles, key=lambda style: np.nanstd(style.parse(_stamps(head))))
-            first, other = ("day", "mdy") if self._style.day_first else ("month", "dmy")
-            log.note(f"Dates were read with the {first} first. If that is wrong, give --units time={other}.")
+            self._style = StampStyle(day_first=True, dated=True)
         numbers = NumberStyle().parse(text_or_blank(head["date"]))
         self._usual = (
             float(np.median(numbers[numbers >= 0])) if 2 * (numbers >= 0).sum() > len(numbers) else None
@@ -77,6 +75,18 @@ class Starts:
             )
         return seconds // DAY_S * DAY_S if self.whole_days else seconds
 
+    def month_comes_first(self) -> bool:
+        """Once all rows are read: whether dates that were read day first fit better the other way round."""
+        if not (self._style and self._dates):
+            return False
+        stamps = pl.Series(sorted(self._dates)) + " 00:00"
+        dmy, mdy = (StampStyle(day_first, dated=True).parse(stamps) for day_first in (True, False))
+        if np.isfinite(dmy + mdy).all() and (dmy != mdy).any():
+            first, other = ("day", "mdy") if self._style.day_first else ("month", "dmy")
+            self._log.note(f"Dates were read with the {first} first. If not, give --units time={other}.")
+        day_first, month_first = ((np.isnan(days).sum(), np.nan_to_num(np.ptp(days))) for days in (dmy, mdy))
+        return self._style.day_first and month_first < day_first
+
     def _seconds(self, batch: Mapping[str, pl.Series]) -> Floats:
         cells, name = batch["date"], self._column.name
         if cells.dtype.is_temporal():
@@ -84,9 +94,10 @@ class Starts:
         if self._style:
             runs = pl.DataFrame({role: batch[role] for role in ("date", "month", "year") if role in batch})
             runs = runs.to_struct().rle().struct.unnest()
-            return self._style.parse(_stamps(runs["value"].struct.unnest().to_dict())).repeat(
-                runs["len"].to_numpy()
-            )
+            stamps = _stamps(runs["value"].struct.unnest().to_dict())
+            if self._dates is not None:
+                self._dates.update(stamps.str.extract(r"^(\d\d?[-/]\d\d?[-/]\d+)").drop_nulls().unique())
+            return self._style.parse(stamps).repeat(runs["len"].to_numpy())
         if self._usual is not None:
             numbers = NumberStyle().parse(cells)
             if self._usual > UNIX_TIME and (moments := unix_seconds(cells)) is not None:

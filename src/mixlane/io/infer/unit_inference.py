@@ -47,6 +47,11 @@ def _columns(**columns: str | None) -> str:
     return argument("columns", columns)
 
 
+def _detour(motion: Motion) -> float:
+    """Return how much longer the road may be than the straight line from one fix to the next."""
+    return 1.5 if motion.step > 20 else 1.0
+
+
 class UnitInference:
     """Weighs one recording's labels and the user's options against a sample of its tracks."""
 
@@ -269,7 +274,7 @@ class UnitInference:
     def _check_speeds(self) -> None:
         motion, units, chosen = self._motion(), self.column_roles.units, self._options.units
         ratio = motion.speed_ratio()
-        if ratio and 0.75 < ratio < 1.33 and motion.median_speed <= TOP_SPEED:
+        if ratio and 0.75 < ratio < max(1.33, _detour(motion)) and motion.median_speed <= TOP_SPEED:
             return
         self._check_time_unit(motion, ratio or 0.0)
         if ratio and not 0.75 < ratio < 1.33:
@@ -318,7 +323,8 @@ class UnitInference:
                 if motion.high_speed * moved > _WALKING and (
                     name != "kn" or "speed" in self.column_roles.roles
                 ):
-                    misses[quantity, name] = abs(math.log(ratio * stated / moved))
+                    miss, slack = math.log(ratio * stated / moved), _detour(motion) ** (quantity == "speed")
+                    misses[quantity, name] = max(-miss, miss - math.log(slack), 0)
         if motion.erratic or min(misses.values(), default=1) > 0.07:
             return None
         return dict([min(misses, key=misses.__getitem__)])

@@ -34,6 +34,8 @@ class Options:
     """Further columns to carry along with the fixes."""
     marks: bool = False
     """Whether to record the unused columns that may tell vehicles or recordings apart."""
+    month_first: bool = False
+    """Whether a first reading showed that the column of dates has the month first."""
     day_numbers: dict[str, int] = field(default_factory=dict)
     """The day that each label of a day or a run was put on. All inputs of one reading share and fill it."""
 
