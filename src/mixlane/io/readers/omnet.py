@@ -22,7 +22,7 @@ _OMNET = Dialect(
     y_down=True,
 )
 _ROLES = {"posx": "x", "posy": "y", "speed": "speed", "acceleration": "acceleration"}
-_CSV_HEADER = re.compile(r"(?im)^.{0,200}\bmodule\b.{0,200}\bvectime\b.{0,200}")
+_CSV_HEADER = re.compile(r"(?im)^(?=.{0,200}\bmodule\b)(?=.{0,200}\bvectime\b).*")
 _DECLARATION = r'^vector +(?<number>\d+) +"?(?<module>[^\s"]+)"? +"?(?<name>[^\s"]+)'
 _VALUE = r"^(?<number>\d+)\s+(?:\d+\s+)??(?<vectime>\S+)\s+(?<vecvalue>\S+)\s*$"
 _ROLE = (
