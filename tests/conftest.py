@@ -26,6 +26,19 @@ def data():
     return DATA
 
 
+@pytest.fixture(scope="module")
+def few_trees():
+    """A quick learned tracker, for a module whose tests do not depend on how strong it is."""
+    from mixlane.attacks.learned import scoring
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("_FIRST_ROUND", "_SECOND_ROUND"):
+            patch.setattr(
+                scoring, name, scoring.Trees(rounds=8, leaves=12, learning_rate=0.5, most_rows=20_000)
+            )
+        yield
+
+
 @pytest.fixture(scope="session")
 def cli():
     """Run `mixlane ...` as a user would, and check its exit code."""

@@ -10,6 +10,8 @@ import mixlane
 from mixlane.attacks.learned import joining
 from mixlane.auditing.contest import Contest
 
+pytestmark = pytest.mark.usefixtures("few_trees")
+
 
 class TenMinutesOfSilence(mixlane.Scheme):
     def send(self, states, rng):
@@ -84,7 +86,7 @@ def test_the_learned_tracker_mends_what_distortion_breaks(scheme, rms):
 
 def test_a_long_run_goes_on_with_the_settings_that_did_best_on_its_beginning(monkeypatch):
     traffic, chosen, choose = (
-        read(main_road(140, rate=10, headway=30.0, length=10_700)),
+        read(main_road(140, rate=10, headway=8.0, length=10_700)),
         [],
         Contest.best_entries,
     )

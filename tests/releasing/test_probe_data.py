@@ -10,8 +10,10 @@ import pytest
 from probe_fleets import DAY, MONDAY, commuter, drive
 from scenes import read
 from scipy.spatial import KDTree
+from typer.testing import CliRunner
 
 import mixlane
+from mixlane.cli.app import app
 from mixlane.metrics.entropy import Eavesdropper
 from mixlane.releasing.census import ids_last
 from mixlane.releasing.clock import folded
@@ -37,8 +39,15 @@ def commuters():
     return pl.concat(trips).drop("vx", "vy")
 
 
+def cli(*arguments, code=0):
+    """Run a command in this process, where the trees are few."""
+    result = CliRunner().invoke(app, list(map(str, arguments)))
+    assert result.exit_code == code, result.output
+    return result
+
+
 @pytest.fixture(scope="module")
-def released(tmp_path_factory, cli):
+def released(tmp_path_factory, few_trees):
     folder = tmp_path_factory.mktemp("probes")
     commuters().write_csv(folder / "export.csv")
     flags = (
@@ -127,7 +136,7 @@ def test_the_pages_hold_the_record_and_keep_text_as_text(released):
     assert "One was given" in report and "Date and signature" in report
 
 
-def test_a_strict_audit_fails_a_missed_target_and_a_changed_column(released, cli, tmp_path):
+def test_a_strict_audit_fails_a_missed_target_and_a_changed_column(released, tmp_path):
     out = shutil.copytree(released[0] / "out", tmp_path / "out")
     (out / "summary.json").write_text(json.dumps(released[1] | {"max_followed": 0.001}))
     result = json.loads(cli("audit", out, "--strict", "--json", code=1).stdout)

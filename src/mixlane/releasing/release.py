@@ -144,6 +144,10 @@ def release(
             trips.timing.sparse,
             list(keep),
         )
+        if trips.timing.sparse:
+            summary["notes"].append(
+                "The release holds the input's own fixes. Notes on scans do not apply to it."
+            )
         summary["provenance"] = provenance(trace, trips, seed is not None, keep)
         if out is None:
             del summary["format"]

@@ -110,10 +110,6 @@ def provenance(summary: Result) -> str:
         ),
     }
     notes = [*(summary["input"]["notes"] or ()), *summary["notes"]]
-    if summary["own_fixes"]:
-        notes.append(
-            "The release holds the input's own fixes, so what reading says of scans does not apply to it."
-        )
     return markup.terms(entries.items(), "record") + "".join(
         markup.paragraph(note, "quiet") for note in notes
     )
