@@ -8,14 +8,14 @@ from mixlane.traffic.table import Trace
 
 HEADROOM = 3.0
 """Metres. No road passes closer above another, and no two points on vehicles of one road differ by more."""
-_STEEP_GRADE, _IMPOSSIBLE_GRADE = 0.1, 0.2
+STEEP_GRADE, _IMPOSSIBLE_GRADE = 0.1, 0.2
 """Only a rise that no road has proves that there are levels. Where there are, a steep one parts vehicles."""
 _NEAR = 50.0
 """Metres. Vehicles further apart are hardly ever mixed, on whatever level."""
 _CHUNK_ROWS = 1 << 16
 
 
-def on_different_levels(state: Floats, level: Floats, a: Ints, b: Ints, grade: float = _STEEP_GRADE) -> Bools:
+def on_different_levels(state: Floats, level: Floats, a: Ints, b: Ints, grade: float = STEEP_GRADE) -> Bools:
     """For pairs of rows, whether their heights differ by more than a slope between them could explain."""
     distance = np.hypot(state[a, 0] - state[b, 0], state[a, 1] - state[b, 1])
     return np.abs(level[a] - level[b]) > np.maximum(HEADROOM, grade * distance)
