@@ -6,6 +6,7 @@ SCHEMES = Registry(
     "scheme",
     {
         "joint": "mixlane.schemes.joint.scheme:Joint",
+        "fleet": "mixlane.schemes.fleet.scheme:Fleet",
         "none": "mixlane.schemes.plain:Plain",
         "gaussian": "mixlane.schemes.noise:Gaussian",
         "laplace": "mixlane.schemes.noise:Laplace",

@@ -76,7 +76,7 @@ class RunInfo:
     """The types of the further public columns. None if they are those that the scheme always has."""
     group_size: Count | None = None
     mechanism: Mapping[str, Any] | None = None
-    """Only ``joint`` reads it, since its entries depend on the version of the mechanism."""
+    """Only its scheme reads it, since its entries depend on the version of the mechanism."""
     noise: NoiseInfo | None = None
     message_interval_s: Annotated[float, Within(1e-9, 1e9)] | None = None
     publish_size: bool = False

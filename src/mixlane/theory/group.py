@@ -4,6 +4,9 @@ Vehicle k sends point σ(k). The permutation σ is drawn with Pr(σ) ∝ Π W[k,
 W[k, j] = exp(−β‖x_k − y_j‖²) for true states x, points y and price β. Whatever the points are, the entropy
 is exactly ln perm(W) + βD, where perm is the permanent and D the expected distortion. The best points
 maximise the permanent, and :func:`optimise_points` finds a local maximum.
+
+Vehicles with budgets of their own have prices of their own. Row k of W then has the price β_k, and the
+entropy is ln perm(W) + Σ β_k D_k.
 """
 
 import math
@@ -47,6 +50,8 @@ class Workspace(NamedTuple):
     """The fixed-point step from ``best_points``, which points uphill."""
     exponents: Floats
     """Working space for W, row after row with no gaps."""
+    price_factors: Floats
+    """Each vehicle's price as a multiple of the group's. They are 1 unless the caller changes them."""
 
 
 @kernel
@@ -64,6 +69,7 @@ def new_workspace(size: int, width: int) -> Workspace:
         best_points=rows[2],
         direction=rows[3],
         exponents=np.zeros(size * size + _VECTOR),
+        price_factors=np.ones(size),
     )
 
 
@@ -84,13 +90,14 @@ def compute_weights(work: Workspace, size: int, price: float, max_shift: float) 
     states, points, squared, weights = work.states, work.points, work.squared_distances, work.weights
     width, exponents = states.shape[1], work.exponents
     for k in range(size):
+        own_price = price * work.price_factors[k]
         for j in range(size):
             if width == _USUAL_WIDTH:  # the same sums, but the compiler unrolls loops of a constant length
                 shift, squared[k, j] = _shift_and_distance(states, k, points, j, _USUAL_WIDTH)
             else:
                 shift, squared[k, j] = _shift_and_distance(states, k, points, j, width)
             allowed = shift <= max_shift * max_shift
-            exponents[k * size + j] = price * squared[k, j] if allowed else math.inf
+            exponents[k * size + j] = own_price * squared[k, j] if allowed else math.inf
     # The exponentials get one flat loop over whole vectors, which the compiler can vectorise.
     for i in range((size * size + _VECTOR - 1) // _VECTOR * _VECTOR):
         exponents[i] = exp_minus(abs(exponents[i]))
@@ -110,13 +117,14 @@ def compute_marginals(work: Workspace, size: int) -> None:
 def optimise_points(work: Workspace, size: int, price: float, max_shift: float, tolerance: float) -> float:
     """Move the workspace's points to a local maximum of the permanent, and return that permanent.
 
-    The fixed-point step y_j = Σ_k P[k, j] x_k never lowers the permanent, but it is slow where points
-    merge. So the step is lengthened by the Barzilai-Borwein rule, and taken back if the permanent falls.
+    The fixed-point step takes y_j to the mean of the states x_k, weighted by P[k, j] and their prices. It
+    never lowers the permanent, but it is slow where points merge. So the step is lengthened by the
+    Barzilai-Borwein rule, and taken back if the permanent falls.
     The search ends when a step would gain less than ``tolerance`` nats. A search that starts at y = x
     starts with a permanent of at least 1, so it cannot underflow at any price.
     """
     states, points, best, direction = work.states, work.points, work.best_points, work.direction
-    probability, width = work.marginals, states.shape[1]
+    probability, factors, width = work.marginals, work.price_factors, states.shape[1]
     best_permanent, step_size = _NEGLIGIBLE_PERMANENT, 0.0
     spread = 0.0
     for k in range(size):
@@ -131,10 +139,15 @@ def optimise_points(work: Workspace, size: int, price: float, max_shift: float, 
             compute_marginals(work, size)
             old_norm = dot = new_norm = 0.0  # of the last direction and the new one; norms are squared
             for j in range(size):
+                total = 1.0  # of the weights, in a form that is exactly 1 if all prices are equal
+                for k in range(size):
+                    total += probability[k, j] * (factors[k] - 1.0)
+                scale = 1.0 / total
                 for axis in range(width):
                     step = 0.0
                     for k in range(size):
-                        step += probability[k, j] * (states[k, axis] - points[j, axis])
+                        step += probability[k, j] * factors[k] * (states[k, axis] - points[j, axis])
+                    step *= scale
                     old_norm += direction[j, axis] ** 2
                     dot += direction[j, axis] * step
                     new_norm += step**2

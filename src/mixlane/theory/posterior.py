@@ -109,14 +109,14 @@ def _log_permanent(work: _ClusterArrays, size: int, inverse_temperature: float) 
 
 @kernel
 def _infer(
-    work: _ClusterArrays, true: Floats, sent: Floats, rows: Ints, scale: float, law: NoiseLaw
+    work: _ClusterArrays, true: Floats, sent: Floats, rows: Ints, scale: Floats, law: NoiseLaw
 ) -> float:
     """Fill in the marginals for these vehicles and their messages. Return the surprise at the truth."""
     size, surprise = len(rows), 0.0
     for k in range(size):
         least = math.inf
         for j in range(size):
-            work.energy[k, j] = _energy(true, rows[k], sent, rows[j], scale, law)
+            work.energy[k, j] = _energy(true, rows[k], sent, rows[j], scale[rows[k]], law)
             least = min(least, work.energy[k, j])
         for j in range(size):  # this changes no probability, and keeps the weights from underflowing
             work.energy[k, j] -= least
@@ -152,7 +152,8 @@ def score_small(
 ) -> Score:
     """The exact score of all clusters of at most ``largest`` vehicles.
 
-    ``order`` and ``bounds`` list the clusters, as :func:`mixlane._numeric.components.members` does.
+    ``order`` and ``bounds`` list the clusters, as :func:`mixlane._numeric.components.members` does. Each
+    vehicle has its own ``scale``.
     """
     work = _new_workspace(largest)
     surprise = variance = min_entropy = anonymity_set = guessed = impossible = 0.0
@@ -163,7 +164,7 @@ def score_small(
             anonymity_set += 1.0
         if not 2 <= size <= largest:
             continue
-        nats = _infer(work, true, sent, order[bounds[leader] : bounds[leader + 1]], scale[leader], law)
+        nats = _infer(work, true, sent, order[bounds[leader] : bounds[leader + 1]], scale, law)
         if not abs(nats) < _IMPOSSIBLE_NATS:
             impossible += size
             guessed += size
@@ -233,11 +234,12 @@ def score_large(
     errs low by as much.
     """
     work, window = _new_workspace(WINDOW), np.empty(WINDOW, np.int64)
+    scales = np.full(len(true), scale)
     surprise = variance = anonymity_set = guessed = impossible = 0.0
     for row in rows:
         near = neighbours[bounds[row] : bounds[row + 1]]
         size = _fill_window(window, row, near, row)
-        _infer(work, true, sent, window[:size], scale, law)
+        _infer(work, true, sent, window[:size], scales, law)
         if work.marginals[0, 0] > 0.0:
             mean = square = 0.0
             for probability in work.marginals[0, :size]:
@@ -249,7 +251,7 @@ def score_large(
             # A guess is made without knowing the earlier vehicles' messages, so its window holds them too.
             size = _fill_window(window, row, near, -1)
             if window[:size].min() < row:  # otherwise it is the window that was just solved
-                _infer(work, true, sent, window[:size], scale, law)
+                _infer(work, true, sent, window[:size], scales, law)
         if work.marginals[0, 0] > 0.0:
             guessed += _guessed(work.marginals, size, 0)
             anonymity_set += _anonymity_set(work.marginals, size, 0)

@@ -33,6 +33,13 @@ _INDISTINCT_M = 0.1
 """After rounding, a message may match either of two points that are closer than this."""
 
 
+def match_tolerance(sent: Floats, *, rounded: bool) -> Floats:
+    """Per message, how far it may lie from the state that was meant. It is 0 unless a CAM ``rounded`` it."""
+    if not rounded:
+        return np.zeros(len(sent))
+    return _CAM_ROUNDING + _CAM_HEADING_ROUNDING * np.hypot(sent[:, 2], sent[:, 3])
+
+
 @kernel
 def _match(sent: Floats, points: Floats, order: Ints, bounds: Ints, tolerance: Floats) -> Ints:
     """Per vehicle, which of its group's points it sent, or −1. No point is used twice."""
@@ -105,9 +112,8 @@ class JointLikelihood(Likelihood):
         plan = self._mechanism.plan(state, truth.starts, prices, level=level)
         self._points = plan.placed.points / weights
 
-        sent, tolerance = heard.state[slot], np.zeros(len(slot))
-        if self._rounded:
-            tolerance = _CAM_ROUNDING + _CAM_HEADING_ROUNDING * np.hypot(sent[:, 2], sent[:, 3])
+        sent = heard.state[slot]
+        tolerance = match_tolerance(sent, rounded=self._rounded)
         chosen = _match(sent, self._points, plan.placed.order, plan.placed.bounds, tolerance)
         wrong = (chosen < 0) | batch.marked[slot]
         # A group with any wrong message is scored as single vehicles, which earn no bits.
