@@ -15,7 +15,15 @@ class Spread(TypedDict):
     max: float
 
 
-class RunSummary(TypedDict):
+class Adoption(TypedDict, total=False):
+    """Present only if some vehicles are no members of the scheme."""
+
+    adoption: float
+    members: int
+    member_messages: int
+
+
+class RunSummary(Adoption):
     format_version: int
     scheme: str
     messages: int
@@ -147,13 +155,24 @@ class SafetyResult(TypedDict):
     warnings_false: int | None
     warnings_missed_share: float | None
     warnings_false_share: float | None
+    cooperative_warnings_due: int | None
     cooperative_warnings_missed: int | None
     cooperative_warnings_false: int | None
     cooperative_warnings_missed_share: float | None
     cooperative_warnings_false_share: float | None
+    outsider_warnings_due: int | None
+    outsider_warnings_missed: int | None
+    outsider_warnings_false: int | None
+    outsider_warnings_missed_share: float | None
+    outsider_warnings_false_share: float | None
+    roadside_warnings_due: int | None
+    roadside_warnings_missed: int | None
+    roadside_warnings_false: int | None
+    roadside_warnings_missed_share: float | None
+    roadside_warnings_false_share: float | None
 
 
-class AuditResult(EntropyResult, TrackingResult, SafetyResult):
+class AuditResult(EntropyResult, TrackingResult, SafetyResult, Adoption):
     format_version: int
     scheme: str
     messages: int
