@@ -49,6 +49,7 @@ def compare(
     period: float = 30.0,
     generation: str = "fixed",
     publish_size: bool = False,
+    adoption: float = 1.0,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
@@ -73,7 +74,7 @@ def compare(
         A weaker eavesdropper, as for :func:`audit`.
     group_size, max_shift, tau, period, seed, force, progress
         As for :func:`obfuscate`.
-    generation, publish_size
+    generation, publish_size, adoption
         As for :func:`obfuscate`. A scheme that refuses one is tried without it, and the findings say so.
     out : path, optional
         Write the tables and the report into this folder.
@@ -99,7 +100,7 @@ def compare(
     chosen = labelled(_listed([schemes] if isinstance(schemes, Scheme | str) else schemes))
     if not chosen:
         raise InputError(f"{argument('schemes')} is empty. Name at least one scheme.")
-    broadcast = Broadcast(generation, publish_size)
+    broadcast = Broadcast(generation, publish_size, adoption)
     broadcast.check_any(list(chosen.values()))
     attackers, listening = with_built_in(trackers), checked_listening(listeners, range, loss)
     read: Mapping[str, Any] = Trace(traffic).traffic.summary

@@ -48,7 +48,7 @@ def test_the_verdict_comes_first_and_names_a_rival_that_wins():
     assert "misses 25% of due" in found["Verdict"]
     assert "beaten by slow" in found["Who can be followed"]
     assert "its members get, nothing beats it" in found["Who can be followed"]
-    assert re.search("outsider.* 10% .* 20% .*members.* 1% and 0.2%", found["The cost to safety"])
+    assert re.search("messages alone.* 10% .* 20% .*members.* 1% and 0.2%", found["The cost to safety"])
 
 
 def test_the_verdict_names_joint_when_it_wins_and_says_when_that_is_in_doubt():

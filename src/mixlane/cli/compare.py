@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from mixlane.attacks.base import Tracker
 from mixlane.attacks.registry import TRACKERS
 from mixlane.cli.options import (
+    Adoption,
     Force,
     Generation,
     GroupSize,
@@ -73,9 +74,10 @@ def print_comparison(summary: Comparison, out: Path) -> None:
         print_rows(rows, [column.title for column in trackers])
         say()
     paragraph(
-        "mixlane's own scheme is joint. Promised and Measured are bits per message, and Missed and False are "
-        "collision warnings from the messages alone. Co-op is the same for a member of the scheme, which "
-        "knows its partners' true states. The report explains each scheme and column."
+        "mixlane's own schemes are joint and fleet. Promised and Measured are bits per message. Missed and "
+        "False are collision warnings for a car that goes by the messages alone. Co-op is the same for a "
+        "member that uses its partners' true states. The report explains each scheme and column, and also "
+        "has the warnings of the roadside unit and of cars that are no members."
     )
     for title, text in (summary["findings"] | summary["out_of_reach"]).items():
         say()
@@ -129,6 +131,7 @@ def compare(
     period: Period = 30.0,
     generation: Generation = "fixed",
     publish_size: PublishSize = False,
+    adoption: Adoption = 1.0,
 ) -> None:
     """Try schemes on your traffic, and write a table and a report of what each buys and costs."""
     from mixlane import comparison
@@ -142,7 +145,7 @@ def compare(
     names = USUAL_COMPARISON if schemes is None else [name.strip() for name in schemes.split(",")]
     listed = [member for name in (*names, *(further or ())) for member in members(name)]
     chosen = _schemes(listed, parameter_values(parameters))
-    Broadcast(generation, publish_size).check_any([resolved(one) for one in chosen])
+    Broadcast(generation, publish_size, adoption).check_any([resolved(one) for one in chosen])
     attackers = [Tracker.named(name) for name in trackers or ()]
     check_place(out, force, source.paths)
     with progress_bar() as progress:
@@ -161,6 +164,7 @@ def compare(
             period=period,
             generation=generation,
             publish_size=publish_size,
+            adoption=adoption,
             seed=seed,
             out=out,
             force=force,

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from mixlane.cli.options import (
+    Adoption,
     Force,
     Generation,
     GroupSize,
@@ -64,6 +65,7 @@ def obfuscate(
     period: Period = 30.0,
     generation: Generation = "fixed",
     publish_size: PublishSize = False,
+    adoption: Adoption = 1.0,
     profile: Annotated[
         Path | None, option("--profile", "FILE", "Never look ahead: set prices from this profile.", "Scheme")
     ] = None,
@@ -99,7 +101,7 @@ def obfuscate(
     }
     # Refuse a wrong flag now, not after a long file has been read.
     ready = configured(Scheme.named(scheme, **parameter_values(parameters)), Settings(**chosen))
-    Broadcast(generation, publish_size).check(ready)
+    Broadcast(generation, publish_size, adoption).check(ready)
     check_format(format)
     check_place(out, force, source.paths)
     with progress_bar() as progress:
@@ -109,6 +111,7 @@ def obfuscate(
             scheme=ready,
             generation=generation,
             publish_size=publish_size,
+            adoption=adoption,
             seed=seed,
             out=out,
             format=format,

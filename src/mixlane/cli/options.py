@@ -39,6 +39,12 @@ Generation = Annotated[
 PublishSize = Annotated[
     bool, option("--publish-size", "", "Publish each vehicle's length and width, as real cars do.", "Scheme")
 ]
+Adoption = Annotated[
+    float,
+    option(
+        "--adoption", "SHARE", "The share of vehicles that take part in joint or fleet, up to 1.", "Scheme"
+    ),
+]
 Seed = Annotated[
     int | None, option("--seed", "N", "For repeatable experiments. Whoever guesses it knows every sender.")
 ]

@@ -58,10 +58,12 @@ def _cost(info: RunInfo, vehicles: pl.DataFrame) -> Rows:
 
 
 def print_run(run: Run, out: Path, *, suggest_audit: bool = True) -> None:
-    info, vehicles = run.info, run.vehicles
-    messages, senders = counted(info.messages, "message"), counted(len(vehicles), "vehicle")
+    info, vehicles = run.info, run.vehicles.filter(pl.col("no_cover").ne_missing("no_member"))
+    messages, senders = counted(info.messages, "message"), counted(info.vehicles, "vehicle")
     groups = f", in groups of up to {info.group_size}" if scheme_of(info).promises_bits else ""
     say(f"{messages} from {senders}, scheme {info.scheme}{groups}.")
+    if info.adoption is not None:
+        say(f"The figures are those of its {counted(len(vehicles), 'member')}. The others send true states.")
     say()
     print_rows(
         [

@@ -1,4 +1,4 @@
-"""Which vehicles get a collision warning: from the truth, from the messages, and with partners' help."""
+"""Which vehicles get a collision warning: from the truth, and for each kind of receiver."""
 
 from typing import NamedTuple
 
@@ -20,9 +20,11 @@ class Warnings(NamedTuple):
     due: Bools
     """If it knew every other vehicle's true state."""
     plain: Bools
-    """If it goes by the messages."""
+    """If it goes by its own true state and the others' messages."""
     cooperative: Bools
     """If it uses its partners' true states in place of their messages."""
+    roadside: Bools
+    """By a roadside unit, which has only messages, this vehicle's too."""
 
 
 @inline
@@ -82,7 +84,7 @@ def collision_warnings(true: Floats, starts: Ints, sent: Floats, message: Ints, 
     −1 for a vehicle that has none.
     """
     due, plain = np.zeros(len(true), np.bool_), np.zeros(len(true), np.bool_)
-    cooperative = np.zeros(len(true), np.bool_)
+    cooperative, roadside = np.zeros(len(true), np.bool_), np.zeros(len(true), np.bool_)
     low, high = _boxes(true, sent, message)
     for scan in range(len(starts) - 1):
         rows, bounds = _by_strip(low, high, starts[scan], starts[scan + 1])
@@ -97,9 +99,12 @@ def collision_warnings(true: Floats, starts: Ints, sent: Floats, message: Ints, 
                         continue
                     danger = _on_course(true, left, true, right)
                     partners = group[left] >= 0 and group[left] == group[right]
+                    both_sent = message[left] >= 0 and message[right] >= 0
+                    seen = both_sent and _on_course(sent, message[left], sent, message[right])
                     for row, other in ((left, right), (right, left)):
                         alarm = message[other] >= 0 and _on_course(true, row, sent, message[other])
                         due[row] |= danger
                         plain[row] |= alarm
                         cooperative[row] |= danger if partners else alarm
-    return Warnings(due, plain, cooperative)
+                        roadside[row] |= seen
+    return Warnings(due, plain, cooperative, roadside)

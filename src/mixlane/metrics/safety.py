@@ -1,18 +1,21 @@
 """What obfuscation costs those who rely on the messages."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.metrics.collision_warnings import collision_warnings
 from mixlane.results import ErrorSpread, SafetyResult
+from mixlane.runs.adoption import MEMBER
 from mixlane.schemes.custom import scheme_of
 from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.observations import GroundTruth
 
 LANE_ACCURACY_M = 1.5
+_RECEIVERS = ("", "cooperative_", "outsider_", "roadside_")
+"""What each receiver's keys begin with. The first is the plain one."""
 _MOVING_MPS = 0.5
 _SMALLEST, _BINS_PER_E, _BINS = 1e-6, 1000, 30_000
 
@@ -98,21 +101,36 @@ class _Outcomes(NamedTuple):
     def false_share(self) -> float:
         return self.false / (self.calm + self.false) if self.false else 0.0
 
+    def entries(self, receiver: str) -> dict[str, float | None]:
+        """A receiver's part of the result. It is not measured if there was no such receiver."""
+        figures = {
+            "due": self.missed + self.given,
+            "missed": self.missed,
+            "false": self.false,
+            "missed_share": self.missed_share,
+            "false_share": self.false_share,
+        }
+        return {f"{receiver}warnings_{name}": value if sum(self) else None for name, value in figures.items()}
+
 
 class Safety:
     """Measures the errors of a run's messages, and the collision warnings that they lose or invent.
 
-    Each vehicle knows its own true state and hears the others' messages, if they send any.
+    Each vehicle knows its own true state and hears the others' messages, if they send any. There are three
+    receivers. A *cooperative* one is a member of the scheme's groups, and uses its partners' true states in
+    place of their messages. An *outsider* is a vehicle that is no member. The *roadside* unit has only the
+    messages, and warns two senders if theirs are on a collision course.
 
-    A *plain* receiver goes by those messages. A *cooperative* one is a member of the scheme's groups, and
-    uses its partners' true states in place of their messages.
+    The *plain* figures are those of every vehicle if it went by the messages alone. For a member that is
+    much worse than for an outsider, since its partners' points are pulled toward it.
     """
 
     def __init__(self, info: RunInfo) -> None:
         names = ("position_error_m", "speed_error_mps", "heading_error_deg")
         self.errors = {name: _Errors(info.vehicles) for name in names}
         self._scheme, self._waiting = scheme_of(info), info.messages_waiting or 0
-        self._plain, self._cooperative = np.zeros((2, len(_Outcomes._fields)), np.int64)
+        self._partial = info.adoption is not None
+        self._counts = {receiver: np.zeros(len(_Outcomes._fields), np.int64) for receiver in _RECEIVERS}
         self._messages = self._accurate = 0
 
     def add(self, batch: GroundTruth, believed: GroundTruth) -> None:
@@ -129,25 +147,30 @@ class Safety:
         if (partners := self._scheme.partners(batch.key)) is not None:
             group[batch.sender] = partners
         warned = collision_warnings(truth.state, truth.starts, believed.heard.state, message, group)
-        self._plain += np.bincount(2 * warned.due + warned.plain, minlength=4)
-        self._cooperative += np.bincount(2 * warned.due + warned.cooperative, minlength=4)
+        # Under a scheme with no groups, a vehicle fares the same whether it is a member or not.
+        members, outsiders = np.ones(len(truth), np.bool_), np.full(len(truth), partners is None)
+        if self._partial:
+            members[batch.sender] = batch.key[MEMBER].to_numpy() != 0
+            outsiders = ~members
+        everyone = slice(None)
+        cases = (
+            (warned.plain, everyone),
+            (warned.cooperative, members),
+            (warned.plain, outsiders),
+            (warned.roadside, everyone),
+        )
+        for counts, (given, rows) in zip(self._counts.values(), cases, strict=True):
+            counts += np.bincount((2 * warned.due + given)[rows], minlength=4)
 
     def result(self) -> SafetyResult:
-        plain, cooperative = _Outcomes(*self._plain.tolist()), _Outcomes(*self._cooperative.tolist())
         position, speed, heading = self.errors.values()
-        return {
+        result = {
             "position_error_m": position.result(),
             "speed_error_mps": speed.result(),
             "heading_error_deg": heading.result(),
             "within_1_5_m": self._accurate / self._messages if self._messages else None,
-            "silent_share": 1.0 - (self._messages + self._waiting) / sum(plain),
-            "warnings_due": plain.missed + plain.given,
-            "warnings_missed": plain.missed,
-            "warnings_false": plain.false,
-            "warnings_missed_share": plain.missed_share,
-            "warnings_false_share": plain.false_share,
-            "cooperative_warnings_missed": cooperative.missed,
-            "cooperative_warnings_false": cooperative.false,
-            "cooperative_warnings_missed_share": cooperative.missed_share,
-            "cooperative_warnings_false_share": cooperative.false_share,
+            "silent_share": 1.0 - (self._messages + self._waiting) / int(self._counts[""].sum()),
         }
+        for receiver, counts in self._counts.items():
+            result |= _Outcomes(*counts.tolist()).entries(receiver)
+        return cast(SafetyResult, result)

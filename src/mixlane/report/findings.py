@@ -6,12 +6,15 @@ from mixlane.report.ranking import FOLLOWED, MEMBERS, betters, by_followed, cost
 from mixlane.report.words import (
     COOPERATIVE,
     NOT_MEASURED,
+    OUTSIDER,
+    ROADSIDE,
     Result,
     bits,
     interval,
     listed,
     measured_bits,
     metres,
+    missed_warnings,
     run_name,
     share,
 )
@@ -145,12 +148,17 @@ def _safety(chosen: Result) -> str:
         return f"With {run_name(chosen)}, it is {NOT_MEASURED}."
     if not members_gain(chosen):
         return f"With {run_name(chosen)}, a receiver {_warnings(chosen)}."
-    missed, false = (share(chosen[f"{COOPERATIVE}warnings_{kind}_share"]) for kind in ("missed", "false"))
-    return (
-        f"With {run_name(chosen)}, a plain receiver, such as an outsider or a roadside unit, "
-        f"{_warnings(chosen)}. For members, who know their partners' true states, that is "
-        + (f"{missed} and {false}." if chosen["warnings_due"] else f"{false}.")
-    )
+    receivers = {
+        "members, who know their partners' true states": COOPERATIVE,
+        "cars that are no members": OUTSIDER,
+        "a roadside unit": ROADSIDE,
+    }
+    text = f"With {run_name(chosen)}, a car that goes by the messages alone {_warnings(chosen)}."
+    for who, receiver in receivers.items():
+        if (false := chosen.get(f"{receiver}warnings_false_share")) is not None:
+            missed = f"{missed_warnings(chosen, receiver)} and " if chosen["warnings_due"] else ""
+            text += f" For {who}, that is {missed}{share(false)}."
+    return text
 
 
 def findings(summary: Comparison) -> dict[str, str]:

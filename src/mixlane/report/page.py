@@ -22,13 +22,14 @@ _TRADE_OFF = (
     "“none +3” means that three more schemes share the point. The table below lists them all."
 )
 _RECEIVERS = (
-    "A plain receiver has only the messages. That is any vehicle outside the scheme, and the roadside unit. "
-    "A cooperative receiver is a member of the joint scheme, which uses its partners' true states in place "
-    "of their messages. Under a scheme with no partners, the two get the same warnings."
+    "There are three receivers. A member of joint or fleet uses its partners' true states in place of their "
+    "messages (co-op). An outsider is a car that is no member: it is measured only below full adoption. A "
+    "roadside unit has nothing but messages. The first two columns are for every car if it went by the "
+    "messages alone. Under a scheme with no groups, all cars get those warnings."
 )
 _COOPERATIVE = (
-    "The same for a member of the scheme, which uses its partners' true states. Other vehicles and the "
-    "roadside unit cannot."
+    "The same for a member of the scheme that uses its partners' true states. The figure above it is for one "
+    "that ignores them."
 )
 _LISTENERS = (
     "An attacker with few listeners hears only part of the traffic. Each scheme is shown at the budget that "
@@ -74,7 +75,7 @@ def _traffic(summary: Comparison) -> str:
     text += f"at {read['rate_hz']:g} Hz"
     if left_out := sum(read["left_out"].values()):
         text += f", {left_out:,} input rows left out"
-    return f"{text}. The scheme joint is mixlane's own. A range in brackets is a 95% confidence interval."
+    return f"{text}. joint and fleet are mixlane's own. A range in brackets is a 95% confidence interval."
 
 
 def _explained_table(
@@ -139,7 +140,7 @@ def _details(summary: Comparison) -> list[str]:
     results = summary["results"]
     receivers = paragraph(_RECEIVERS) + _explained_table(words.RECEIVER_COLUMNS, results)
     folded = {
-        "Warnings for plain and cooperative receivers": receivers,
+        "Warnings for members, outsiders and the roadside unit": receivers,
         "Trips followed without a break": _explained_table(words.TRACEABILITY_COLUMNS, results),
         "Who sent it": _explained_table(words.ENTROPY_COLUMNS, results),
         "Errors": _explained_table(words.ERROR_COLUMNS, results),

@@ -19,7 +19,7 @@ _SILENT = -(2**15)
 
 def cover(result: words.Result, vehicles: pl.DataFrame) -> str:
     if not result["promises_bits"]:
-        return paragraph("Only the joint scheme guarantees a vehicle any entropy, and it has no run here.")
+        return paragraph("Only joint and fleet guarantee a vehicle any entropy, and neither has a run here.")
     bare = vehicles.filter(pl.col("no_cover").is_not_null()).sort("bits_per_message", "vehicle")
     text = (
         f"With {words.run_name(result)}, {len(bare):,} of {len(vehicles):,} vehicles get less than "

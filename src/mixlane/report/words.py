@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 Result = Mapping[str, Any]
 NOT_MEASURED = "not measured"
-COOPERATIVE = "cooperative_"
-"""Put before a key of the plain receiver, it gives that of the cooperative one."""
+COOPERATIVE, OUTSIDER, ROADSIDE = "cooperative_", "outsider_", "roadside_"
+"""Put before a key of the plain warnings, each gives that of one receiver."""
 _MOST_LISTED = 3
 
 
@@ -54,7 +54,8 @@ def metres(value: float | None) -> str:
 
 def run_name(result: Result) -> str:
     at = f" at {metres(result['rms_budget'])}" if result["has_budget"] else ""
-    return result["scheme"] + at
+    adoption = result.get("adoption", 1.0)
+    return result["scheme"] + at + (f" with {share(adoption)} adoption" if adoption < 1.0 else "")
 
 
 def measured_bits(result: Result) -> str:
@@ -62,14 +63,15 @@ def measured_bits(result: Result) -> str:
     if result["entropy_bits_measured"] is None:
         return NOT_MEASURED
     figure = bits(result["entropy_bits_per_message_measured"])
-    error = result["entropy_bits_standard_error"] / max(result["messages"], 1)
+    error = result["entropy_bits_standard_error"] / max(result.get("member_messages", result["messages"]), 1)
     if figure[0] != "<" and result["entropy_estimated_share"]:
         figure = f"≥{figure}"
     return f"{figure} ±{error:.3f}" if error >= 0.0005 and figure[0] != "<" else figure
 
 
 def missed_warnings(result: Result, receiver: str = "") -> str:
-    return share(result[f"{receiver}warnings_missed_share"]) if result["warnings_due"] != 0 else "none due"
+    due = result.get(f"{receiver}warnings_due", result["warnings_due"])
+    return share(result.get(f"{receiver}warnings_missed_share")) if due != 0 else "none due"
 
 
 class TableColumn(NamedTuple):
@@ -150,7 +152,7 @@ _SILENT = TableColumn(
 _PLAIN_RECEIVER = (
     TableColumn(
         "Missed",
-        "Collision warnings that were due and not given, to a receiver that has only the messages.",
+        "Collision warnings that were due and not given, to a car that goes by the others' messages alone.",
         missed_warnings,
     ),
     TableColumn(
@@ -159,15 +161,24 @@ _PLAIN_RECEIVER = (
         _share_of("warnings_false_share"),
     ),
 )
-_COOPERATIVE_RECEIVER = (
-    TableColumn(
-        "Co-op missed",
-        "Missed, for a member of the scheme, which uses its partners' true states and not their messages. "
-        "Other vehicles and the roadside unit cannot.",
-        lambda result: missed_warnings(result, COOPERATIVE),
-    ),
-    TableColumn("Co-op false", "False, for such a member.", _share_of(f"{COOPERATIVE}warnings_false_share")),
+
+
+def _receiver_columns(title: str, receiver: str, who: str) -> tuple[TableColumn, TableColumn]:
+    return (
+        TableColumn(
+            f"{title} missed", f"Missed, for {who}.", lambda result: missed_warnings(result, receiver)
+        ),
+        TableColumn(f"{title} false", "False, for the same.", _share_of(f"{receiver}warnings_false_share")),
+    )
+
+
+_COOPERATIVE_RECEIVER = _receiver_columns(
+    "Co-op",
+    COOPERATIVE,
+    "a member of the scheme, which uses its partners' true states and not their messages",
 )
+_OUTSIDER = _receiver_columns("Outsider", OUTSIDER, "a car that is no member of the scheme")
+_ROADSIDE = _receiver_columns("Roadside", ROADSIDE, "a roadside unit, which knows no true state at all")
 
 # The terminal's tables.
 PRIVACY_COLUMNS = (_SCHEME, _PROMISED, _MEASURED, _GUESSED, _FOLLOWED, _TRACEABLE)
@@ -181,7 +192,7 @@ HEADLINE_COLUMNS = (
     _SILENT,
     *map(_with_members, _PLAIN_RECEIVER, _COOPERATIVE_RECEIVER),
 )
-RECEIVER_COLUMNS = (_SCHEME, *_PLAIN_RECEIVER, *_COOPERATIVE_RECEIVER)
+RECEIVER_COLUMNS = (_SCHEME, *_PLAIN_RECEIVER, *_COOPERATIVE_RECEIVER, *_OUTSIDER, *_ROADSIDE)
 ENTROPY_COLUMNS = (_SCHEME, _PROMISED, _MEASURED, _MIN_ENTROPY, _ANONYMITY_SET, _GUESSED)
 TRACEABILITY_COLUMNS = (_SCHEME, _FOLLOWED, _TRACEABLE)
 ERROR_COLUMNS = (_SCHEME, _RMS, _GOSPA, _ACCURATE)

@@ -48,6 +48,7 @@ def obfuscate(
     profile: Profile | None = None,
     generation: str = "fixed",
     publish_size: bool = False,
+    adoption: float = 1.0,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     format: str = "csv",
@@ -92,6 +93,9 @@ def obfuscate(
     publish_size : bool
         Add each vehicle's ``length`` and ``width`` to its messages, as real cars do. They come from the
         input, or else are drawn at random. ``joint`` refuses it.
+    adoption : float
+        The share of vehicles that take part in ``joint`` or ``fleet``. The others send their true states
+        under the pseudonyms of ``c2c-cc``. Bits and errors per message are then those of the members.
     seed : int, optional
         For repeatable experiments. Whoever knows or guesses it knows every sender.
     out : path, optional
@@ -136,7 +140,7 @@ def obfuscate(
         period=period,
         profile=profile,
     )
-    chosen, broadcast = configured(scheme, settings), Broadcast(generation, publish_size)
+    chosen, broadcast = configured(scheme, settings), Broadcast(generation, publish_size, adoption)
     broadcast.check(chosen)
     if format == "pcap" and not chosen.for_the_air:
         raise InputError(f"The scheme {chosen.name} is for tables, not for the air. Write csv or parquet.")

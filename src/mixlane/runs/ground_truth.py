@@ -8,6 +8,7 @@ import polars as pl
 from mixlane._numeric.compiled import Bools, Floats
 from mixlane.errors import InputError
 from mixlane.io.writers.cams import SIZE_COLUMNS
+from mixlane.runs.adoption import MEMBER
 from mixlane.runs.folder import TRUE_COLUMNS
 from mixlane.runs.run import Run, batches, long_tables_of, path_of, place_of
 from mixlane.schemes.custom import scheme_of
@@ -68,7 +69,7 @@ def read_ground_truth(run: Run) -> Iterator[GroundTruth]:
     truth = ["time", "vehicle_index", *TRUE_COLUMNS[:4]]
     scheme = scheme_of(run.info)
     scheme.disclosure(run.info)  # refuses a summary that lacks what this scheme always writes
-    key = _TableReader(run, "key", [*truth, *scheme.key_columns])
+    key = _TableReader(run, "key", [*truth, *scheme.key_columns, *[MEMBER] * (run.info.adoption is not None)])
     sizes = SIZE_COLUMNS if run.info.publish_size else ()
     messages = _TableReader(run, "messages", ["time", *STATE_COLUMNS[:4], *sizes])
     truths = [key, *(_TableReader(run, table, truth) for table in long_tables_of(run.info)[2:])]

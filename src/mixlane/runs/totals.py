@@ -23,6 +23,7 @@ NO_COVER = {
     "too_far": "neighbours too far away, or near too briefly, for this budget",
     "order": "the order of arrival names the sender",
     "no_guarantee": "this scheme guarantees nothing",
+    "no_member": "not a member of the scheme",
 }
 
 
@@ -77,8 +78,11 @@ class VehicleTotals:
         self._table = np.zeros((len(trace.names), len(_Sums._fields)))
         self._sums = _Sums(*self._table.T)
         self._is_custom = isinstance(scheme, CustomScheme)
+        self._is_member = np.ones(len(trace.names), np.bool_)
 
     def add(self, scans: Scans, sent: Sent) -> None:
+        if sent.is_member is not None:
+            self._is_member[scans.vehicle] = sent.is_member
         company = np.ones(len(scans), np.bool_) if sent.in_company is None else sent.in_company
         weights = state_weights(self._settings.tau, sent.state.shape[1])
         cost = np.zeros(len(scans)) if sent.cost is None else sent.cost
@@ -96,7 +100,13 @@ class VehicleTotals:
         if not self._scheme.promises_bits:
             return pl.lit("no_guarantee")
         reason = "too_far" if 0.0 < self._settings.phi < 1.0 else "order"
-        return pl.when(pl.Series(self._sums.in_company == 0)).then(pl.lit("alone")).otherwise(pl.lit(reason))
+        return (
+            pl.when(pl.Series(~self._is_member))
+            .then(pl.lit("no_member"))
+            .when(pl.Series(self._sums.in_company == 0))
+            .then(pl.lit("alone"))
+            .otherwise(pl.lit(reason))
+        )
 
     def vehicles(self) -> pl.DataFrame:
         """One row per vehicle, in the order of ``vehicle_index``."""
@@ -116,20 +126,24 @@ class VehicleTotals:
         return table.with_columns(bits_per_message=pl.lit(None, pl.Float64)) if self._is_custom else table
 
     def summary(self, facts: dict[str, Any]) -> RunSummary:
-        """Make the run's summary from the totals and ``facts``, which are the scheme's own entries."""
+        """Make the run's summary from the totals and ``facts``, which are the scheme's own entries.
+
+        Figures per message or per vehicle are those of the members.
+        """
         scheme, settings = self._scheme, self._settings
         read: Mapping[str, Any] = self._trace.traffic.summary
-        vehicles = self.vehicles()
+        vehicles = self.vehicles().filter(self._is_member)
         total = dict(zip(_Sums._fields, self._table.sum(axis=0).tolist(), strict=True))
         messages, bits = int(total["messages"]), total["nats"] / LN2
-        divisor, reasons = max(messages, 1), vehicles["no_cover"].drop_nulls()
+        member_messages = int(vehicles["messages"].sum())
+        divisor, reasons = max(member_messages, 1), vehicles["no_cover"].drop_nulls()
         expected = math.sqrt(total["expected_error"] / divisor)
         summary: RunSummary = {
             "format_version": FORMAT_VERSION,
             "scheme": scheme.name,
             "messages": messages,
             "messages_silenced": int(total["states"] - total["waiting"]) - messages,
-            "vehicles": len(vehicles),
+            "vehicles": len(self._is_member),
             "entropy_bits": None if self._is_custom else bits,
             "entropy_bits_per_message": None if self._is_custom else bits / divisor,
             "target_bits": settings.target_bits,
@@ -153,6 +167,8 @@ class VehicleTotals:
         summary.update(cast(RunSummary, facts))
         if "generation" in summary:
             summary["messages_waiting"] = int(total["waiting"])
+        if "adoption" in summary:
+            summary["members"], summary["member_messages"] = len(vehicles), member_messages
         if self._is_custom:
             summary["custom"] = {"description": scheme.description}
         summary["notes"] += self._unused_arguments(expected)

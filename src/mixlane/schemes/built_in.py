@@ -107,6 +107,11 @@ class BuiltInScheme(Scheme):
         """Why its messages must not carry a vehicle's length and width. None if they may."""
         return "a size names the sender, which would void the promised bits" if self.promises_bits else None
 
+    @property
+    def why_no_adoption(self) -> str | None:
+        """Why it cannot be tried with only some vehicles taking part. None if it can."""
+        return None if self.promises_bits else "it forms no groups for a vehicle to be a member of"
+
     def is_same(self, other: "BuiltInScheme") -> bool:
         return other is self or (type(other) is type(self) and repr(other) == repr(self))
 

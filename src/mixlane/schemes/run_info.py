@@ -80,6 +80,10 @@ class RunInfo:
     noise: NoiseInfo | None = None
     message_interval_s: Annotated[float, Within(1e-9, 1e9)] | None = None
     publish_size: bool = False
+    adoption: Annotated[float, Within(0.0, 1.0)] | None = None
+    """None if every vehicle is a member. Otherwise the bits and errors per message are the members'."""
+    members: Count | None = None
+    member_messages: Count | None = None
     pieces: Count | None = None
     periods: tuple[Annotated[float, Within(-1e15, 1e15)], ...] = ()
     dropped: Mapping[str, Count] = field(default_factory=dict)
@@ -97,6 +101,7 @@ class RunInfo:
         for key, usable in (
             ("format", info.format is not None),
             ("crs", _is_on_earth(info.crs) if info.crs is not None else info.format != "pcap"),
+            ("member_messages", info.adoption is None or 0 < (info.member_messages or 0) <= info.messages),
             ("periods", len(info.periods) != 1),
             ("vehicles", info.vehicles <= info.true_states + _MOST_ABSENT_VEHICLES),
         ):

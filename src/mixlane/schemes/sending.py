@@ -60,6 +60,8 @@ class Sent:
     """Further columns of the key, per message."""
     waiting: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     """The rows that sent nothing only because no CAM was due. They do not count as silent."""
+    is_member: Bools | None = None
+    """Per row, whether its vehicle takes part in the scheme. None if all do."""
 
 
 class Sender(Protocol):
