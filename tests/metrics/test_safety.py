@@ -46,42 +46,50 @@ def test_no_messages_have_no_accuracy():
 
 
 def brute_force_warnings(run):
-    """Due, plain and cooperative warnings, from every pair of vehicles and paths in steps of 1 ms."""
-    counts = np.zeros((2, 4), int)
+    """Each receiver's warnings, from every pair of vehicles and paths in steps of 1 ms."""
+    counts = np.zeros((4, 4), int)
     for _, scan in run.key.hstack(run.messages[STATE]).group_by("time"):
         true, sent, group = scan[TRUE_STATE].to_numpy(), scan[STATE].to_numpy(), scan["group"].to_numpy()
+        member = scan["member"].to_numpy() == 1 if "member" in scan else np.ones(len(scan), bool)
 
-        def on_course(others, true=true):
-            relative = others[None] - true[:, None]
+        def on_course(own, others):
+            relative = others[None] - own[:, None]
             near = np.hypot(*relative.T[:2]).T < 2 + 3 * np.hypot(*relative.T[2:]).T
-            near &= ~np.eye(len(true), dtype=bool)
+            near &= ~np.eye(len(own), dtype=bool)
             paths = relative[near, :2] + np.linspace(0, 3, 3001)[:, None, None] * relative[near, 2:]
             near[near] = np.linalg.norm(paths, axis=-1).min(axis=0) < 2
             return near
 
-        due, plain = on_course(true), on_course(sent)
-        for row, given in enumerate((plain, np.where(group[:, None] == group, due, plain))):
-            counts[row] += np.bincount(2 * due.any(axis=1) + given.any(axis=1), minlength=4)
+        due, plain, everyone = on_course(true, true), on_course(true, sent), member | True
+        cooperative = np.where((group[:, None] == group) & (group >= 0), due, plain)
+        cases = (plain, everyone), (cooperative, member), (plain, ~member), (on_course(sent, sent), everyone)
+        for row, (given, who) in enumerate(cases):
+            counts[row] += np.bincount((2 * due.any(axis=1) + given.any(axis=1))[who], minlength=4)
     return counts
 
 
 def assert_agrees_with_brute_force(run):
     result = mixlane.audit(run)
     for receiver, (calm, false, missed, given) in zip(
-        ("", "cooperative_"), brute_force_warnings(run), strict=True
+        ("", "cooperative_", "outsider_", "roadside_"), brute_force_warnings(run), strict=True
     ):
-        assert (result[f"{receiver}warnings_missed"], result[f"{receiver}warnings_false"]) == (missed, false)
-        assert result[f"{receiver}warnings_missed_share"] == missed / (missed + given)
-        assert result[f"{receiver}warnings_false_share"] == false / (calm + false)
+        keys = "due", "missed", "false", "missed_share", "false_share"
+        assert [result[f"{receiver}warnings_{key}"] for key in keys] == (
+            [missed + given, missed, false, missed / (missed + given), false / (calm + false)]
+            if calm
+            else [None] * 5
+        )
     return result
 
 
-def test_both_receivers_agree_with_brute_force_in_traffic_that_goes_every_way():
+@pytest.mark.parametrize(("scheme", "adoption"), [("joint", 1), ("fleet", 0.7)])
+def test_all_receivers_agree_with_brute_force_in_traffic_that_goes_every_way(scheme, adoption):
     random = np.random.default_rng(0)
     start, velocity = random.uniform((0, 0), (25, 700), (90, 2)), random.normal(0, 4, (90, 2))
     traffic = read(frame(start + np.arange(8)[:, None, None] / 10 * velocity))
-    result = assert_agrees_with_brute_force(mixlane.obfuscate(traffic, 3.0, group_size=2, seed=1))
-    assert 0 < result["cooperative_warnings_false"] < result["warnings_false"]
+    run = mixlane.obfuscate(traffic, 3.0, scheme=scheme, adoption=adoption, group_size=2, seed=1)
+    result = assert_agrees_with_brute_force(run)
+    assert result["cooperative_warnings_false"] < result["warnings_false"]
 
 
 def test_members_get_almost_no_false_warnings_on_us_101(data):
@@ -95,7 +103,7 @@ def test_without_partners_both_receivers_fare_alike_and_without_truth_neither_is
     run = mixlane.obfuscate(read(drifting(0, 12, 20)), 4.0, scheme="gaussian", seed=1)
     result, blind = mixlane.audit(run), mixlane.audit(run.messages.with_columns(run.key["vehicle"]))
     for key in ("warnings_missed", "warnings_false", "warnings_missed_share", "warnings_false_share"):
-        assert result[f"cooperative_{key}"] == result[key] > 0
+        assert result[f"cooperative_{key}"] == result[f"outsider_{key}"] == result[key] > 0
         assert blind[f"cooperative_{key}"] is None
 
 

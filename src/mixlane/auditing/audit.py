@@ -13,6 +13,7 @@ from mixlane.attacks.custom import with_built_in
 from mixlane.attacks.registry import TRACKERS
 from mixlane.auditing.contest import Contest, prepared_contest
 from mixlane.auditing.listeners import USUAL_RANGE_M, Coverage, Listeners, Listening, checked_listening
+from mixlane.auditing.members import Members
 from mixlane.auditing.messages import Truth, messages_as_run
 from mixlane.auditing.subject import Subject
 from mixlane.errors import InputError, argument
@@ -208,14 +209,18 @@ def audit_subject(
     """Read the run once, and give each batch to the leak check, the metrics and the trackers."""
     run, info = subject.run, subject.run.info
     leak_check = LeakCheck(run) if subject.made_here else None
-    eavesdropper = Eavesdropper(info, test_order=subject.has_order)
+    members = Members(info)
+    eavesdropper = Eavesdropper(members.info, test_order=subject.has_order)
     safety, gospa, extrapolation = Safety(info), Gospa(), Extrapolation(info)
 
-    def add_entropy(batch: GroundTruth) -> None:
-        by_size = split_by_size(batch, info)
-        eavesdropper.add(by_size)
+    def add_entropy(batch: GroundTruth, own: GroundTruth | None) -> None:
+        exact = None
+        if own:
+            by_size = split_by_size(own, info)
+            eavesdropper.add(by_size)
+            exact = eavesdropper.exact_states(by_size)
         if leak_check:
-            leak_check.add(batch, eavesdropper.exact_states(by_size))
+            leak_check.add(batch, members.with_others(batch, exact))
 
     def add_costs(batch: GroundTruth) -> None:
         believed = extrapolation.filled(batch)
@@ -223,18 +228,22 @@ def audit_subject(
         gospa.add(believed)
 
     has_costs = subject.has_truth and not info.moved_in_time
-    scorers = [add_entropy, add_costs] if has_costs else [add_entropy]
     if listening and info.moved_in_time:
         raise InputError(
             "These messages are a published table, which nobody has to listen for. Audit it whole."
         )
     coverage = _coverage(subject, listening) if listening else None
     with thread_pool() as pool:
-        contest = prepared_contest(info, trackers, read_ground_truth(run), pool, subject.new_log, coverage)
+        trial = members.batches(read_ground_truth(run))
+        contest = prepared_contest(members.info, trackers, trial, pool, subject.new_log, coverage)
         for batch in read_ground_truth(run):
             progress("Auditing", batch.truth.first_row, info.true_states)
-            jobs = [pool.submit(add, batch) for add in scorers]
-            contest.add(batch)
+            own = members.of(batch)
+            jobs = [pool.submit(add_entropy, batch, own)]
+            if has_costs:
+                jobs.append(pool.submit(add_costs, batch))
+            if own:
+                contest.add(own)
             for job in jobs:
                 job.result()
         progress("Training and scoring the trackers", 1, 2)
@@ -248,7 +257,8 @@ def audit_subject(
         "vehicles": info.vehicles,
         "rms_expected": info.rms_expected if subject.has_truth else None,
         "gospa_m": gospa.result() if has_costs else None,
-        **eavesdropper.result(leaks.mismatches),
+        **members.facts(),
+        **eavesdropper.result(leaks.mismatches + members.giveaways()),
         **tracking,
         **(safety.result() if has_costs else unknown),
         "notes": [*subject.notes, *contest.notes, *leaks.notes],

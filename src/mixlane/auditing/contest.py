@@ -52,7 +52,7 @@ def knowledge_of(info: RunInfo) -> Knowledge:
         tau=info.tau_s,
         scheme=scheme.disclosure(info),
         has_pseudonyms="pseudonym" in meant_columns(info),
-        vehicles=info.vehicles,
+        vehicles=info.members or info.vehicles,
     )
 
 

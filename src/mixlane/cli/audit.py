@@ -9,7 +9,17 @@ from mixlane.cli.capture_summary import print_capture_audit, weaker_eavesdropper
 from mixlane.cli.options import Listeners, Loss, Range, Trackers, count_or_file, option
 from mixlane.cli.reading import Source, with_traffic
 from mixlane.cli.terminal import JsonFlag, notice, paragraph, print_json, print_rows, progress_bar, say
-from mixlane.report.words import COOPERATIVE, Result, bits, measured_bits, metres, missed_warnings, share
+from mixlane.report.words import (
+    COOPERATIVE,
+    OUTSIDER,
+    ROADSIDE,
+    Result,
+    bits,
+    measured_bits,
+    metres,
+    missed_warnings,
+    share,
+)
 
 EXAMPLE = "Examples: mixlane audit run\n\nmixlane audit messages.csv --truth trace.csv"
 
@@ -121,26 +131,35 @@ def _print_warnings(result: Result) -> None:
         false_share = share(result[f"{prefix}warnings_false_share"])
         return f"{missed:,} ({missed_warnings(result, prefix)})", f"{false:,} ({false_share} of safe moments)"
 
-    plain, cooperative = cells(""), cells(COOPERATIVE)
-    labels = ("Collision warnings missed", "False collision warnings")
-    if plain == cooperative:
-        print_rows(zip(labels, plain, strict=True))
-        return
+    receivers = {"Any car, by messages alone": ""}
+    if cells(COOPERATIVE) != cells(""):
+        receivers["A member"] = COOPERATIVE
+        if result[f"{OUTSIDER}warnings_due"] is not None:
+            receivers["A car that is no member"] = OUTSIDER
+    receivers["A roadside unit"] = ROADSIDE
     say()
     print_rows(
-        zip(("Missed", "False"), plain, cooperative, strict=True),
-        ("Collision warnings", "Plain receiver", "Cooperative"),
+        ((who, *cells(prefix)) for who, prefix in receivers.items()),
+        ("Collision warnings", "Missed", "False"),
     )
-    paragraph(
-        "Members of the scheme get the cooperative figures: they use their partners' true states. "
-        "Other vehicles and the roadside unit have only the messages, and get the plain ones."
-    )
+    if COOPERATIVE in receivers.values():
+        paragraph(
+            "A member uses its partners' true states in place of their messages."
+            + " To measure cars that are no members, obfuscate with --adoption."
+            * (OUTSIDER not in receivers.values())
+        )
 
 
 def _print_run_audit(result: Result) -> None:
     if not result["consistent"]:
         say("MISMATCH: these messages give senders away, or break the run's promise. Do not publish them.")
         print_rows([mismatch] for mismatch in result["mismatches"])
+        say()
+    if "adoption" in result:
+        paragraph(
+            f"{result['members']:,} of {result['vehicles']:,} vehicles are members. The attackers rule the "
+            "others out, so the bits and the trips followed are the members'."
+        )
         say()
     _print_entropy(result)
     say()
