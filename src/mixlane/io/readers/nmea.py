@@ -81,14 +81,24 @@ def _midnight(date: str) -> int:
     return calendar.timegm(datetime.datetime.strptime(date, "%d%m%y").timetuple())
 
 
+def _checked(match: re.Match[str]) -> _Fix | None:
+    body, checksum = match.groups()
+    if checksum and int(checksum[1:], 16) != functools.reduce(operator.xor, body.encode()):
+        raise ValueError(checksum)
+    return _parse(body)
+
+
+def sentence_fix(line: str) -> tuple[bool, _Fix | None]:
+    """Whether a line holds an RMC or GGA sentence, and its fix if any. Raises ValueError on a damaged one."""
+    match = _SENTENCE.search(line)
+    return bool(match), match and _checked(match)
+
+
 def _sentences(text: Iterator[str], log: ReadingLog) -> Iterator[_Fix]:
     for block in line_blocks(text):
         for match in _SENTENCE.finditer(block):
-            body, checksum = match.groups()
             try:
-                if checksum and int(checksum[1:], 16) != functools.reduce(operator.xor, body.encode()):
-                    raise ValueError(checksum)
-                fix = _parse(body)
+                fix = _checked(match)
             except ValueError:
                 log.skipped["damaged sentence"] += 1
                 continue
