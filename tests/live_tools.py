@@ -16,8 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 LOOPBACK = "127.0.0.1"
 RMS, DEADLINE_MS = 2.0, 40.0
-FLAGS = ["--origin", "48,11", "--rms", RMS, "--deadline", DEADLINE_MS]
-"""With the longest deadline, which a busy machine keeps most often."""
+FLAGS = ["--origin", "48,11", "--rms", RMS]
 TRIP_S = 300
 """Tests stop a drive as soon as they have seen enough."""
 
@@ -81,7 +80,7 @@ class Listener:
         scans = log(path)
         until(lambda: set(scans["station"]) <= set(self.cams()["station"]), 20)
         assert set(scans["time"].diff().drop_nulls().round(3)) == {0.1}
-        assert scans.filter(pl.col("outcome") != "mixed")["bits"].max() == 0
+        assert scans.filter(~pl.col("outcome").is_in(["mixed", "mistimed"]))["bits"].max() == 0
         true = scans.filter(~pl.col("outcome").is_in(["mixed", "one_sided", "mistimed"])).join(
             self.cams(), "station"
         )

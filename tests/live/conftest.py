@@ -6,7 +6,7 @@ from mixlane.live.testbed import open_testbed
 
 @pytest.fixture
 def testbed():
-    with open_testbed() as opened:
+    with open_testbed(["alice", "bob", "carol"]) as opened:
         yield opened
 
 

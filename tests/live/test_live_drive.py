@@ -1,15 +1,18 @@
-"""Three real processes, and what their capture tells an eavesdropper.
+"""Real processes, and what their capture tells an eavesdropper.
 
 The vehicles' draws cannot be seeded, so each statistical check fails by chance once in a million runs.
 """
 
+import select
+import statistics
 import subprocess
+import time
+from collections import Counter
 
-import numpy as np
 import polars as pl
 import pytest
 from cam_tools import tshark
-from live_tools import DEADLINE_MS, FLAGS, log, trip, until
+from live_tools import DEADLINE_MS, FLAGS, LOOPBACK, RMS, await_outcome, log, trip, until
 from scipy import stats
 from typer.testing import CliRunner
 
@@ -19,60 +22,77 @@ from mixlane.cli.app import app
 from mixlane.files import whole_folder
 from mixlane.live import demo
 from mixlane.live.testbed import open_testbed
+from mixlane.live.transport.channel import open_channel
 
 CHANCE = 1e-6
-SCANS, LEAST_MIXED = 120, 40
-GAP = 5.0
+NAMES, LEAST_MIXED = ("alice", "bob", "carol"), 50
 
 
 def marks_sender(cams, column):
-    alice, bob = (cams.filter(sender=name)[column] for name in demo.NAMES)
+    alice, bob = (cams.filter(sender=name)[column] for name in NAMES[:2])
     return stats.ks_2samp(alice, bob, method="asymp").pvalue < CHANCE
 
 
-def test_the_capture_gives_the_sender_away_no_more_than_promised(testbed, tmp_path):
-    capture, logs = tmp_path / demo.CAPTURE, [tmp_path / "private" / f"{name}.csv" for name in demo.NAMES]
+def overheard(channel):
+    """The datagrams that have arrived on the channel, each with its source."""
+    datagrams = []
+    while len(datagrams) < 10_000 and select.select([channel], [], [], 0)[0]:
+        datagrams.append(channel.recvfrom(9999))
+    return datagrams
+
+
+def test_three_cars_find_each_other_give_nothing_away_and_outlive_their_leader(testbed, tmp_path):
+    capture, logs = tmp_path / demo.CAPTURE, {name: tmp_path / "private" / f"{name}.csv" for name in NAMES}
     capture.parent.mkdir()
-    logs[0].parent.mkdir()
-    rsu = testbed.rsu(capture)
-    flags = [*FLAGS, "--rsu", rsu.port, "--wait", 200]
-    alice = testbed.vehicle("alice", trip(tmp_path / "a.csv"), *flags, "--log", logs[0], "--listen", 0)
-    with trip(tmp_path / "b.csv", y=GAP).open() as lines:
-        bob = testbed.vehicle(
-            "bob", "-", *flags, "--log", logs[1], "--connect", alice.port, stdin=lines.fileno()
-        )
-    until(lambda: len(scans := log(logs[0])) >= SCANS and len(scans.filter(outcome="mixed")) >= LEAST_MIXED)
-    results = [vehicle.result(stop=True) for vehicle in (alice, bob)]
+    logs["alice"].parent.mkdir()
+    pl.DataFrame({"vehicle": NAMES}).write_csv(tmp_path / demo.TRIP)
+    rsu, port = testbed.rsu(capture), testbed.free_channel()
+    flags = [*FLAGS, "--rsu", rsu.port, "--channel", port, "--wait", 1]
+    cars = {
+        name: testbed.vehicle(name, trip(tmp_path / f"{name}.csv", y=y), *flags, "--log", logs[name])
+        for name, y in zip(NAMES, (0, 1, 4), strict=True)
+    }
+    until(lambda: "senders" in (scans := log(logs["carol"])) and 3 in scans["senders"].to_list())
+
+    # On the channel, every car sends the same three lengths in every scan, from the same address and port.
+    with open_channel((LOOPBACK, port)) as channel:
+        await_outcome(logs["carol"], "mixed", LEAST_MIXED)
+        datagrams = overheard(channel)
+        genuine = datagrams[0][0]
+        for datagram in (b"hello", genuine[:-1] + bytes([genuine[-1] ^ 1]), genuine):
+            channel.sendto(datagram, channel.getsockname())
+    assert {source for _, source in datagrams} == {(LOOPBACK, port)}
+    counts = Counter((data[:8], len(data)) for data, _ in datagrams)
+    assert len({length for _, length in counts}) == 3
+    assert statistics.mode(counts.values()) == max(counts.values()) == 3
+
+    # The leader is one of the closest pair. Within two epochs of their end, the third car is by itself.
+    await_outcome(logs["carol"], "mixed", 2)
+    results = [cars[name].result(stop=True) for name in NAMES[:2]]
+    ended = time.time()
+    await_outcome(logs["carol"], "alone")
+    assert log(logs["carol"]).filter(pl.col("time") > ended, outcome="alone")["time"][0] < ended + 2
+    results.append(cars["carol"].result(stop=True))
     assert rsu.result(stop=True)["cams"] == sum(result["messages"] for result in results)
+    for result, path in zip(results, logs.values(), strict=True):
+        assert result["entropy_bits"] == pytest.approx(max(log(path)["bits"].sum(), 0))
+        assert result["dropped"]["stranger"] == 2
+        assert result["rms_expected"] <= RMS and result["largest_group"] == 3
+        assert not result["address_marks_sender"] and path.stat().st_mode & 0o077 == 0
+    assert results[-1]["dropped"]["stale"] >= 1
 
-    # Every scan that either vehicle counts holds two CAMs, one in each slot, at the two agreed points.
-    cams = demo.heard(tmp_path).filter((pl.col("outcome") == "mixed").any().over("time"))
-    cams = cams.with_columns(slot=pl.int_range(pl.len()).over("time"))
-    cams = cams.with_columns(
-        offset=(pl.col("arrival") - pl.col("time")) * 1000 / DEADLINE_MS - 0.4 * pl.col("slot")
+    # Contents: the eavesdropper lacks the bits that the logs claim.
+    cams = demo.heard(tmp_path)
+    found = demo.eavesdrop(cams)
+    assert found.messages > 2 * LEAST_MIXED and found.guessed < 0.9
+    assert abs(found.measured_bits - found.claimed_bits) < 5.5 * found.standard_error + 10
+    # Timing, ports and identifiers. A vehicle that lags by the width of the window would be caught.
+    cams = cams.filter(outcome="mixed").with_columns(
+        offset=(pl.col("arrival") - pl.col("time")) * 1000 / DEADLINE_MS
     )
-    assert cams["slot"].to_list() == [0, 1] * (len(cams) // 2)
-    assert cams["offset"].is_between(1.099, 1.451).all()
-    nu, shift = cams["nu"].to_numpy(), cams["shift"].to_numpy()
-    assert np.minimum(shift, GAP - shift) == pytest.approx(nu * GAP, abs=1e-3)
-    assert 0.1 < nu.mean() < 0.4
-    for result, path in zip(results, logs, strict=True):
-        kept, missed = (log(path).filter(outcome=outcome)["nu"] for outcome in ("mixed", "mistimed"))
-        bits = [sum(map(stats.bernoulli.entropy, nu)) / np.log(2) for nu in (kept, missed)]
-        assert result["entropy_bits"] == pytest.approx(max(bits[0] - bits[1], 0))
-        assert not result["address_marks_sender"]
-        assert path.stat().st_mode & 0o077 == 0
-
-    # Contents: the best guess is right as often as promised.
-    promised, achieved = demo.eavesdrop(demo.heard(tmp_path))
-    assert abs((achieved - promised).sum()) < 5.5 * np.sqrt((promised * (1 - promised)).sum())
-    # Order: neither a vehicle nor a swap prefers a slot.
-    first = cams.filter(slot=0)
-    for count in ((first["sender"] == "alice").sum(), (first["lat"] < cams.filter(slot=1)["lat"]).sum()):
-        assert stats.binomtest(count, len(first)).pvalue > CHANCE
-    # Timing, ports and identifiers. A vehicle that lags by the width of a slot would be caught.
+    assert cams["offset"].is_between(1.099, 1.851).all()
     assert not any(marks_sender(cams, name) for name in ("offset", "udp_port", "station", "gn_address"))
-    assert marks_sender(cams.with_columns(pl.col("offset") + 0.25 * (pl.col("sender") == "bob")), "offset")
+    assert marks_sender(cams.with_columns(pl.col("offset") + 0.65 * (pl.col("sender") == "bob")), "offset")
     assert cams.select("ip_address", "mac", "station_type", "length", "width", "path_points").n_unique() == 1
     assert mixlane.audit(capture)["leaks"] == []
     assert tshark(capture, "frame.len", "_ws.malformed", "its.messageID").unique().rows() == [
@@ -101,6 +121,8 @@ def test_the_demo_replaces_its_result_and_leaves_nothing_running(tmp_path, monke
     result = CliRunner().invoke(app, ["demo", "--live", "--force", "-o", str(out)], catch_exceptions=False)
     assert [process.returncode for process in started] == [0, 0, 0]
     assert f"heard {len(demo.heard(out))} CAMs" in result.stdout
+    assert "[alice bob]" in result.stdout
+    assert mixlane.audit(out / demo.MESSAGES, truth=out / demo.TRIP)["trips"] == 2
     assert not (out / "earlier").exists()
     assert [path.name for path in (out / "public").iterdir()] == ["capture.pcap"]
     assert not list(tmp_path.rglob("*.pem"))

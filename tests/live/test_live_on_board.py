@@ -17,13 +17,13 @@ from mixlane.live import demo
 from mixlane.live.earth import State
 from mixlane.live.on_board import open_stream, scan_update
 
-SCANS = 30
+SCANS, NAMES = 30, ("alice", "bob")
 HERE = State(48.0, 11.0, 0.0, 1.0)
 
 
 @contextlib.contextmanager
 def slow_link(port):
-    """A port that relays one connection to ``port``, too slowly for a deadline of 5 ms."""
+    """A port that relays one connection to ``port``, a little slowly."""
 
     def relay():
         with contextlib.suppress(OSError), server.accept()[0] as near, socket.socket() as far:
@@ -45,7 +45,7 @@ def slow_link(port):
 def test_a_pair_on_a_slow_link_mixes_and_tells_even_a_bad_application(testbed, listener, tmp_path, caplog):
     trip, updates = tmp_path / "trip.csv", {"bob": []}
     demo.overtaking(SCANS / 10).write_csv(trip)
-    logs = {name: tmp_path / f"{name}.csv" for name in demo.NAMES}
+    logs = {name: tmp_path / f"{name}.csv" for name in NAMES}
     flags = ["--origin", "48,11", "--rms", 8, "--rsu", listener.port, "--wait", 200, "--log", logs["alice"]]
     alice = testbed.vehicle(
         "alice", trip, "--id", "alice", *flags, "--listen", 0, "--on-board", tmp_path / "a"
@@ -72,14 +72,14 @@ def test_a_pair_on_a_slow_link_mixes_and_tells_even_a_bad_application(testbed, l
     for account in (result, alice.result()):
         assert (account["messages"], account["unsent"], account["on_board_dropped"]) == (SCANS, 0, 0)
         assert account["scans"]["mixed"] + account["scans"]["mistimed"] > 0
-        assert 5 < account["longest_deadline_ms"] <= 40
+        assert (account["longest_deadline_ms"], account["largest_group"]) == (40, 2)
     assert caplog.text.count("`on_board` failed") == 1
     assert (tmp_path / "a").stat().st_mode & 0o077 == 0
 
     updates["alice"] = [json.loads(line) for line in (tmp_path / "a").read_text().splitlines()]
     until(lambda: len(listener.cams()) == 2 * SCANS)
     # The scans before the trip begins have updates too, with no partner in them.
-    for name, partner in (demo.NAMES, demo.NAMES[::-1]):
+    for name, partner in (NAMES, NAMES[::-1]):
         for update, own, other in zip(
             updates[name][-SCANS:],
             *(log(logs[who]).iter_rows(named=True) for who in (name, partner)),
@@ -88,6 +88,7 @@ def test_a_pair_on_a_slow_link_mixes_and_tells_even_a_bad_application(testbed, l
             assert update["time"] == pytest.approx(own["time"], abs=1e-4)
             if {own["outcome"], other["outcome"]} <= {"mixed", "mistimed"}:
                 assert update["partner"] == {key: other[f"true_{key}"] for key in State._fields}
+                assert update["partners"] == [update["partner"]]
                 heard = listener.cams().filter(pl.col("station").is_in([own["station"], other["station"]]))
                 assert sorted(
                     (round(p["lat"] * 1e7), round(p["lon"] * 1e7)) for p in update["set_aside"]
@@ -100,7 +101,7 @@ def test_a_pipe_that_nobody_reads_drops_old_updates_and_serves_a_later_reader(tm
     os.mkfifo(tmp_path / "pipe", 0o600)
     stream = open_stream(tmp_path / "pipe")
     for scan in range(1000):
-        stream.publish(scan_update(scan, None, ()))
+        stream.publish(scan_update(scan, None, (), ()))
     with (tmp_path / "pipe").open() as reader:
         times = [json.loads(reader.readline())["time"] for _ in range(64)]
         assert times == list(range(936, 1000))
@@ -109,7 +110,7 @@ def test_a_pipe_that_nobody_reads_drops_old_updates_and_serves_a_later_reader(tm
 
 def test_a_reader_that_stalls_or_leaves_holds_nothing_up(tmp_path):
     os.mkfifo(tmp_path / "pipe", 0o600)
-    stream, update = open_stream(tmp_path / "pipe"), scan_update(0.0, HERE, (HERE, HERE))
+    stream, update = open_stream(tmp_path / "pipe"), scan_update(0.0, HERE, [HERE], (HERE, HERE))
     with (tmp_path / "pipe").open():
         for _ in range(10_000):  # far more than a pipe holds
             stream.publish(update)
@@ -127,7 +128,7 @@ def test_a_pipe_that_others_can_read_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"listen": None}, "listen=7202"),
+        ({"connect": 1}, "listen=7202"),
         ({"listen": 70_000}, "`listen`"),
         ({"id": None}, "`id`"),
         ({"deadline": 41}, "`deadline`"),

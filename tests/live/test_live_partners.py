@@ -1,8 +1,6 @@
-"""A real vehicle process, with partners that are strangers, absurd, stalled or killed."""
+"""A real vehicle process, with partners that are strangers, stalled or killed."""
 
 import contextlib
-import itertools
-import math
 import signal
 import socket
 import ssl
@@ -10,22 +8,19 @@ import time
 
 import polars as pl
 import pytest
-from live_tools import DEADLINE_MS, FLAGS, LOOPBACK, RMS, Authority, await_outcome, log, trip, until
+from live_tools import DEADLINE_MS, FLAGS, LOOPBACK, RMS, Authority, await_outcome, trip
 
 from mixlane.live.credentials import tls_context
-from mixlane.live.link import MessageKind, SendStatus
-from mixlane.live.pairing import RefusalError, handshake
 from mixlane.live.replay_clock import ReplayClock
-from mixlane.live.settings import PairSettings
-from mixlane.theory.profile import Profile
+from mixlane.live.settings import VehicleSettings
+from mixlane.live.transport.pairing import RefusalError, handshake
 
 TIMEOUT_S = 60
-BESIDE = 48.00003, 11.0, 0.0, 0.0
 
 
-def greet(connection, route="", *, rms=RMS, listening=False):
-    settings = PairSettings(rms, 25.0, 10.0, DEADLINE_MS, Profile.typical())
-    return handshake(connection, settings, ReplayClock(0, 1000, 10), route, listening=listening)
+def greet(connection, rms=RMS):
+    settings = VehicleSettings(rms, 25.0, 10.0, DEADLINE_MS)
+    return handshake(connection, settings, ReplayClock(0, 1000, 10), listening=False)
 
 
 def connect(context, port):
@@ -90,6 +85,11 @@ def test_a_listening_vehicle_tells_strangers_nothing(parked, folders, listener, 
     vehicle.await_notice("Not paired: --rms is 2.0 here and '3.0' there")
     assert b"mixlane live" in all_that_is_said(lambda: connect(contexts["friend"], vehicle.port))
 
+    link = greet(connect(contexts["friend"], vehicle.port))
+    link.send(b"\xff")
+    vehicle.await_notice("Lost the partner: it sent nonsense")
+    link.close("")
+
     result = vehicle.result(stop=True)
     assert (result["pairings"], result["entropy_bits"], result["rms_realised"]) == (0, 0, 0)
     assert len(listener.check_every_scan(tmp_path / "log.csv")) == result["scans"]["alone"]
@@ -113,62 +113,30 @@ def test_a_connecting_vehicle_tells_strangers_nothing(parked, folders):
     assert "Not paired: its certificate is not accepted (certificate has expired)" in vehicle.notices
 
 
-def test_an_absurd_partner_costs_no_cam_and_earns_no_bit(parked, folders, listener, tmp_path):
-    vehicle, path = parked("--listen", 0), tmp_path / "log.csv"
-    context, route = tls_context(folders["friend"], listening=False), f"{LOOPBACK}:{listener.port}"
-    scans = itertools.count()
-
-    def act(link, outcome, state=BESIDE, plan=(0.5, 0.5), done=SendStatus.ON_TIME):
-        """Say the same ahead of each scan, until the vehicle has ended one of them with ``outcome``."""
-        times = []
-
-        def ended():
-            soon = math.ceil(time.time() * 10) + 1
-            nonlocal scans
-            scans = itertools.count(max(next(scans), soon))
-            scan = next(scans)
-            for kind, values in (
-                (MessageKind.STATE, state),
-                (MessageKind.PLAN, plan),
-                (MessageKind.DONE, [done]),
-            ):
-                link.send(kind, scan, *values)
-            times.append(scan / 10)
-            seen = set(log(path).filter(pl.col("time").is_in(times))["outcome"])
-            assert "mixed" not in seen or outcome == "mixed"
-            return outcome in seen
-
-        until(ended)
-
-    link = greet(connect(context, vehicle.port), route)
-    act(link, "absurd", state=(math.nan, 11, 0, 0))
-    act(link, "absurd", state=(48, 11, 1e9, 0))
-    act(link, "absurd", plan=(0.1, 0.4))
-    act(link, "apart", state=(-48, -169, 0, 0))
-    act(link, "one_sided", done=SendStatus.FELL_BACK)
-    assert set(log(path).filter(pl.col("outcome") != "mistimed")["bits"]) == {0}
-    act(link, "mistimed", done=SendStatus.MISSED)
-    assert log(path)["bits"].sum() < 0
-    link.send(99, 0)
-    vehicle.await_notice("Lost the partner: it sent nonsense")
-    link.close("")
-    assert "different addresses" not in vehicle.notices
-
-    link = greet(connect(context, vehicle.port), f"{LOOPBACK}:{listener.port + 1}")
-    act(link, "mixed")
-    result = vehicle.result(stop=True)
-    link.close("")
-    assert result["address_marks_sender"] and "different addresses" in vehicle.notices
-    assert (result["pairings"], result["unsent"]) == (2, 0)
-    assert result["max_shift_realised"] < 3.4 and result["rms_expected"] <= RMS
-    assert len(listener.check_every_scan(path)) == result["messages"]
-
-
-def test_a_stalled_or_killed_partner_costs_no_cam_and_is_met_again(testbed, listener, tmp_path):
+def test_a_stalled_or_killed_partner_costs_no_cam_and_is_met_again(testbed, folders, listener, tmp_path):
+    """The two have credentials of release 0.1, which hold no fleet key."""
     path, flags = tmp_path / "alice.csv", [*FLAGS, "--rsu", listener.port, "--wait", 200]
-    alice = testbed.vehicle("alice", trip(tmp_path / "a.csv"), *flags, "--log", path, "--listen", 0)
-    partner = "bob", trip(tmp_path / "b.csv", y=3.5), *flags, "--connect", alice.port
-    bob = testbed.vehicle(*partner)
+    alice = testbed.start(
+        "vehicle",
+        trip(tmp_path / "a.csv"),
+        "--credentials",
+        folders["vehicle"],
+        *flags,
+        "--log",
+        path,
+        "--listen",
+        0,
+    )
+    partner = (
+        "vehicle",
+        trip(tmp_path / "b.csv", y=3.5),
+        "--credentials",
+        folders["friend"],
+        *flags,
+        "--connect",
+        alice.port,
+    )
+    bob = testbed.start(*partner)
     await_outcome(path, "mixed")
 
     bob.popen.send_signal(signal.SIGSTOP)
@@ -182,13 +150,13 @@ def test_a_stalled_or_killed_partner_costs_no_cam_and_is_met_again(testbed, list
     away.append(time.time())
     await_outcome(path, "alone", 3)
     away.append(time.time())
-    bob = testbed.vehicle(*partner)
+    bob = testbed.start(*partner)
     await_outcome(path, "mixed")
-    assert "Joining the partner's drive" in bob.notices
+    assert "Joining a drive" in bob.notices
 
     result, scans = alice.result(stop=True), listener.check_every_scan(path)
     for start, end in (away[:2], away[2:]):
         assert set(scans.filter(pl.col("time").is_between(start, end))["outcome"]) <= {"late", "alone"}
-    assert result["pairings"] >= 3 and result["scans"]["late"] > 0
+    assert result["pairings"] >= 2 and not result["address_marks_sender"]
     assert (result["messages"], result["unsent"]) == (len(scans), 0)
     assert "Sending the true state, for zero bits" in alice.notices

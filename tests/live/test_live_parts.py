@@ -1,98 +1,42 @@
 """The parts of a vehicle, without processes."""
 
+import datetime
+import functools
+import json
 import math
+import operator
 import os
 import socket
 import time
 
-import numpy as np
 import pyproj
 import pytest
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
-from hypothesis import given
-from hypothesis import strategies as st
 from live_tools import LOOPBACK, Authority, trip
 from typer.testing import CliRunner
 
-from mixlane import InputError, Profile
-from mixlane._numeric.randomness import Randomness
+from mixlane import InputError
 from mixlane.cli.app import app
-from mixlane.live.account import Account, ScanOutcome, Transmission
 from mixlane.live.credentials import make_credentials
-from mixlane.live.earth import State
+from mixlane.live.earth import State, from_metres, in_metres
 from mixlane.live.feeds import Lines
-from mixlane.live.mixing import Negotiator, PairPlan, assign_points
-from mixlane.live.replay_clock import ReplayClock, StartOffer
-from mixlane.live.settings import PairSettings, Scan
+from mixlane.live.protocol.messages import StartOffer
+from mixlane.live.replay_clock import ReplayClock
 
 HERE = State(48.0, 11.0, 0.0, 1.0)
 
 
 @pytest.mark.parametrize("lon", [11.0, 179.99999])
-def test_both_vehicles_send_the_same_two_points_whoever_sends_which(lon):
-    alice = State(48.0, lon, 20.0, 0.0)
-    bob, points, swaps, first = alice._replace(north=1.0).after(0.3), set(), [], []
-    for draws in Randomness.from_seed(1).uniform("live", 0, 4000, 2):
-        hers, as_she_sees_his, her_slot = assign_points(
-            alice, bob, PairPlan(0.3, 0.2), draws[None], listening=True
-        )
-        his, as_he_sees_hers, his_slot = assign_points(
-            bob, alice, PairPlan(0.3, 0.2), draws[None], listening=False
-        )
-        assert her_slot + his_slot == 1
-        assert (as_he_sees_hers, as_she_sees_his) == (hers, his)
-        points.add(frozenset([hers, his]))
-        swaps.append(alice.gap(hers) > alice.gap(his))
-        first.append(her_slot == 0)
-    assert [sorted(alice.gap(point) / alice.gap(bob) for point in pair) for pair in points] == [
-        pytest.approx([0.3, 0.7], abs=1e-4)
-    ]
-    assert np.bincount(2 * np.array(swaps) + first) / 4000 == pytest.approx([0.4, 0.4, 0.1, 0.1], abs=0.025)
+def test_metres_from_an_origin_agree_with_the_motion_and_convert_back(lon):
+    origin = State(48.0, lon, 20.0, -5.0)
+    rows = in_metres([origin.after(2)], origin)
+    assert rows.tolist() == [pytest.approx([40, -10, 20, -5])]
+    assert from_metres(rows, origin) == [pytest.approx(origin.after(2), abs=1e-12)]
 
 
 def test_gaps_agree_with_the_geodesic():
     other = State(48.0002, 11.0003, 0, 0)
     assert HERE.gap(other) == pytest.approx(pyproj.Geod(ellps="WGS84").inv(11, 48, 11.0003, 48.0002)[2], 1e-6)
-
-
-@given(
-    steps=st.lists(st.tuples(st.floats(0, 60), st.floats(0, 0.5), st.floats(0, 1)), min_size=1, max_size=30),
-    rms=st.floats(0, 20),
-    known_length=st.booleans(),
-)
-def test_no_answer_of_the_partner_breaks_the_budget_or_the_shift_limit(steps, rms, known_length):
-    negotiator = Negotiator(
-        PairSettings(rms, 10, 10, 5, Profile.typical()), len(steps) if known_length else None
-    )
-    for scans, (gap, pull, share) in enumerate(steps, 1):
-        negotiator.begin_scan()
-        other = HERE.after(gap)
-        plan = negotiator.agree(HERE, other, negotiator.offer(HERE, other), PairPlan(pull, share * pull))
-        if plan and plan.nu:
-            negotiator.charge(HERE, other, plan)
-            swapped = assign_points(HERE, other, plan, np.zeros((1, 2)), listening=True).own
-            assert HERE.gap(swapped) <= 10.0001
-        assert negotiator.budget.spent <= 2 * rms**2 * (len(steps) if known_length else scans) * (1 + 1e-9)
-
-
-def test_no_bit_is_counted_when_timing_names_the_sender():
-    """A vehicle that keeps only the second slot is the second sender in every punctual scan."""
-    account = Account(PairSettings(2, 25, 10, 5, Profile.typical()), [].append, None)
-    for scan, outcome in enumerate([ScanOutcome.MIXED, ScanOutcome.MISTIMED] * 5 + [ScanOutcome.MISTIMED]):
-        account.record(
-            Scan(scan, scan / 10, 0.005),
-            HERE,
-            Transmission(outcome, HERE, scan % 2, 0, b"", nu=0.5, bits=1.0),
-        )
-    assert account.summary(0.0, 0, 0)["entropy_bits"] == 0
-
-
-def test_a_stream_spends_its_budget_evenly():
-    negotiator, other = Negotiator(PairSettings(2, 25, 10, 5, Profile.typical()), None), HERE.after(5)
-    for _ in range(20):
-        negotiator.begin_scan()
-        negotiator.charge(HERE, other, plan := negotiator.offer(HERE, other))
-        assert plan == pytest.approx((0.2, 0.2))  # 2 × 5² × 0.2 × 0.8 = 2 × 2²
 
 
 @pytest.mark.parametrize(
@@ -105,13 +49,26 @@ def test_only_a_file_that_is_long_enough_joins_a_drive_under_way(last, behind, j
     assert clock.shift == partners if joins else clock.shift >= now * 10
 
 
+def test_a_fleet_starts_when_the_last_wait_is_over_and_a_latecomer_joins_it():
+    early, late, stranger = (ReplayClock(t, t + 100, 10, wait) for t, wait in ((0, 1), (0, 5), (-1e6, 1)))
+    start, now = late.plan().shift, round(time.time() * 10)
+    assert start % 10 == 0 and 40 <= start - now <= 61
+    for scan in (now, start - 2, start - 1):
+        assert early.shift is None
+        early.follow([late.plan(), stranger.plan()], scan)
+    assert early.shift == start
+    latecomer = ReplayClock(0, 100, 10, 30)
+    latecomer.follow([early.plan()], now)
+    assert latecomer.shift == start
+
+
 def lines(text, notices):
     source, sink = os.pipe()
     try:
         os.write(sink, text)
         os.close(sink)
         feed = Lines(source, None, 0.1, notices.append)
-        return feed, [feed.state_at(step / 10) for step in range(25)]
+        return feed, [feed.state_at(feed.first_time + step / 10) for step in range(25)]
     finally:
         os.close(source)
 
@@ -123,8 +80,51 @@ def test_stdin_skips_bad_lines_and_bridges_short_gaps():
     feed, states = lines(text, notices)
     assert states[5] == pytest.approx(State(48, 11, 10, 0).after(0.5))
     assert [state is not None for state in states] == [True] * 11 + [False] * 9 + [True] + [False] * 4
-    assert [notice.split(":")[0] for notice in notices] == [f"stdin, line {line}" for line in (4, 5, 6)]
+    assert [notice.split(":")[0] for notice in notices[:3]] == [f"stdin, line {line}" for line in (4, 5, 6)]
+    assert "over 1 s old" in notices[3]
     assert feed.bad_lines == 3 and feed.over(2.1)
+
+
+def sentence(body):
+    return f"${body}*{functools.reduce(operator.xor, body.encode()):02X}\r\n".encode()
+
+
+def test_stdin_takes_nmea_from_the_middle_of_a_sentence_on():
+    def rmc(second, status="A", course="90.0"):
+        return sentence(f"GNRMC,12000{second}.00,{status},4807.5,N,01130.0,W,19.44,{course},140524,,,A")
+
+    notices, gga = [], sentence("GPGGA,120000.00,4807.5,N,01130.0,W,1,08,0.9,545.4,M,46.9,M,,")
+    text = b"07.5,N\r\n" + rmc(0, "V") + gga + rmc(0) + gga + sentence("GPGSV,1,1,00") + b"\xb5b\x01\n"
+    feed, states = lines(text + rmc(1).replace(b"4807", b"4808") + b"\xb5b" + rmc(2, course="180"), notices)
+    assert feed.first_time == datetime.datetime(2024, 5, 14, 12, tzinfo=datetime.UTC).timestamp()
+    assert states[15] == pytest.approx(State(48.125, -11.5, 10, 0).after(1.5), abs=1e-3)
+    assert states[20] == pytest.approx(State(48.125, -11.5, 0, -10), abs=1e-3)
+    assert feed.bad_lines == 2 and "no fix" in notices[1] and "damaged" in notices[2]
+
+
+def test_gga_alone_gives_a_velocity_from_its_fixes_across_midnight():
+    fixes = ("235959", "4800.0000"), ("000000", "4800.0060"), ("000001", "4800.0120")
+    text = b"".join(sentence(f"GPGGA,{at},{lat},N,01100.0,E,1,08,0.9,5,M,4,M,,") for at, lat in fixes)
+    feed, states = lines(text, [])
+    assert feed.bad_lines == feed.first_time % 86400 == 0
+    assert states[10] == pytest.approx(State(48.0002, 11, 0, 11.119), abs=1e-3)
+
+
+def test_stdin_takes_the_reports_of_gpsd():
+    fix = {"class": "TPV", "mode": 3, "time": "2024-05-14T12:00:00.000Z", "lat": 48.1, "lon": 11.5}
+    reports = [
+        {"class": "VERSION", "release": "3.25"},
+        {"class": "TPV", "mode": 1},
+        fix | {"speed": 0.1},
+        fix | {"speed": 0.1, "alt": 500},
+        {"class": "SKY", "satellites": [{"PRN": 1, "el": 20.0, "az": 100.0}] * 200},
+        fix | {"time": "2024-05-14T12:00:00.500Z", "lat": None},
+        fix | {"time": "2024-05-14T12:00:00.600Z", "speed": 1e9, "track": 0},
+        fix | {"time": "2024-05-14T12:00:01.000Z", "speed": 10, "track": 270},
+    ]
+    feed, states = lines("\n".join(map(json.dumps, reports)).encode(), [])
+    assert (feed.first_time, feed.bad_lines) == (1715688000, 2)
+    assert [states[9], states[10]] == [State(48.1, 11.5, 0, 0), pytest.approx(State(48.1, 11.5, -10, 0))]
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,8 @@ def test_credentials_keep_their_stored_layout(tmp_path):
     make_credentials(tmp_path / "new", ["car"], 1)
     new, stored = tmp_path / "new" / "car", Authority().issue(tmp_path / "stored")
     headings = [{path.name: path.read_text().split("\n")[0] for path in f.iterdir()} for f in (new, stored)]
-    assert headings[0] == headings[1]
+    assert len(headings[0].pop("fleet.key")) == 64 and headings[0] == headings[1]
+    assert (new / "fleet.key").stat().st_mode & 0o077 == 0
     assert load_pem_private_key((new / "key.pem").read_bytes(), None).curve.name == "secp256r1"
     assert new.stat().st_mode & 0o077 == (new / "key.pem").stat().st_mode & 0o077 == 0
     assert [path for path in (tmp_path / "new").rglob("*.pem") if "PRIVATE" in path.read_text()] == [
@@ -167,7 +168,12 @@ VEHICLE = "vehicle trip.csv --rms 2 --credentials keys/car --rsu {udp} "
         ("rsu -o trip.csv --listen 0", "Name a new file"),
         ("rsu -o new --listen {udp}", "Cannot listen"),
         ("rsu -o new --listen 70000", "HOST:PORT"),
-        (VEHICLE, "--listen 7202"),
+        (VEHICLE + "--listen 0 --connect {udp}", "at most one"),
+        (VEHICLE + "--channel {udp} --credentials stored", "fleet.key is missing.*--listen 7202"),
+        (VEHICLE + "--channel {udp} --credentials keys/cut", "fleet.key is damaged"),
+        (VEHICLE + "--channel x", "--channel"),
+        ("demo --cars 3", "Add --live"),
+        ("demo --live --cars 1", "--cars"),
         (VEHICLE + "--listen 0", "--origin"),
         (VEHICLE + "--listen 0 --origin 48,11 --id nobody", "no vehicle 'nobody'"),
         (VEHICLE + "--listen 0 --rms nan", "--rms"),
@@ -183,7 +189,9 @@ VEHICLE = "vehicle trip.csv --rms 2 --credentials keys/car --rsu {udp} "
 def test_bad_usage_is_refused_and_changes_no_file(command, cause, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     trip(tmp_path / "trip.csv")
-    make_credentials(tmp_path / "keys", ["car", "damaged"], 1)
+    make_credentials(tmp_path / "keys", ["car", "damaged", "cut"], 1)
+    Authority().issue(tmp_path / "stored")
+    (tmp_path / "keys/cut/fleet.key").write_text("00ff")
     (tmp_path / "keys/damaged/key.pem").write_text("")
     before = {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
     with socket.socket(type=socket.SOCK_DGRAM) as taken, pytest.raises(InputError, match=cause):

@@ -8,14 +8,16 @@ from typing import Annotated
 import typer
 
 from mixlane.cli.compare import print_comparison
-from mixlane.cli.terminal import notice, progress_bar, say
-from mixlane.errors import InputError
+from mixlane.cli.terminal import notice, progress_bar
+from mixlane.errors import InputError, whole_number
 from mixlane.files import MARKER, whole_folder
 
 EXAMPLE = "Example: mixlane demo --out first-look"
 
 _TRACE = "junction.parquet"
 _RMS, _BUDGETS = 2.0, (1.0, 2.0, 3.0)
+_MOST_CARS = 24
+"""Each is a process that takes about 200 MB."""
 _SIGN = "demo.txt"
 """Tells a demo's folder, which the next demo may replace unasked, from a user's own results."""
 
@@ -52,15 +54,19 @@ def demo(
     ] = None,
     live: Annotated[
         bool,
-        typer.Option(
-            "--live", metavar="", help="Run two vehicles and a roadside unit as processes on loopback."
-        ),
+        typer.Option("--live", metavar="", help="Run vehicles and a roadside unit as processes on loopback."),
     ] = False,
+    cars: Annotated[
+        int | None, typer.Option("--cars", metavar="N", help="How many vehicles --live runs. By default two.")
+    ] = None,
     force: Annotated[
         bool, typer.Option("--force", metavar="", help="Also replace another result of mixlane's.")
     ] = False,
 ) -> None:
     """Obfuscate a built-in junction, compare the schemes on it and write a report."""
+    if cars is not None and not live:
+        raise InputError("--cars is for the live demo. Add --live, or leave it out.")
+    cars = whole_number("--cars", 2 if cars is None else cars, 2, _MOST_CARS)
     out = out or Path("mixlane-demo-live" if live else "mixlane-demo")
     if (out / MARKER).is_file() and not (out / _SIGN).is_file() and not force:
         raise InputError(
@@ -71,7 +77,6 @@ def demo(
         if live:
             from mixlane.cli.live import live_demo
 
-            live_demo(draft)
-            say(f"\nThe capture and the vehicles' files are in {out}.")
+            live_demo(draft, out, cars)
         else:
             _offline_demo(draft, out)

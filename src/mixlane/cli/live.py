@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-import socket
+import shlex
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 CREDENTIALS_EXAMPLE = "Example: mixlane credentials -o keys alice bob"
 RSU_EXAMPLE = "Example: mixlane rsu -o heard.pcap --duration 60"
 VEHICLE_EXAMPLE = (
-    "Example: mixlane vehicle alice.gpx --rms 2 --credentials keys/alice --listen 7202\n\n"
-    "Its partner: mixlane vehicle bob.gpx --rms 2 --credentials keys/bob --connect 7202"
+    "Example: mixlane vehicle alice.gpx --rms 2 --credentials keys/alice\n\n"
+    "From a receiver: gpspipe -w | mixlane vehicle - --rms 2 --credentials keys/bob"
 )
 
 _RSU_PORT = "7201"
@@ -54,7 +54,7 @@ def credentials(
     ] = None,
     days: Annotated[int, typer.Option(metavar="N", help="How long the certificates are valid.")] = 365,
 ) -> None:
-    """Make a test authority, and a key and certificate for each vehicle."""
+    """Make a test authority, a key for the fleet, and a key and certificate for each vehicle."""
     from mixlane.live.credentials import make_credentials
 
     names = names or ["alice", "bob"]
@@ -76,8 +76,8 @@ def rsu(
     json: JsonFlag = False,
 ) -> None:
     """Be the roadside unit: receive CAMs over UDP, count them and write them to a pcap file."""
-    from mixlane.live.network import parse_address
     from mixlane.live.roadside import RoadsideUnit
+    from mixlane.live.transport.network import parse_address
 
     seconds = math.inf if duration is None else number("--duration", duration, above=True)
     unit = RoadsideUnit(parse_address("listen", listen, listening=True), out)
@@ -115,10 +115,16 @@ def vehicle(
     credentials: Annotated[
         Path, typer.Option(metavar="FOLDER", help="This vehicle's folder from `credentials`.")
     ],
-    listen: Annotated[
-        str | None, _address("--listen", "Wait here for the partner, which uses --connect.")
+    channel: Annotated[
+        str | None,
+        _address("--channel", "Where the fleet meets, by default port 7202. HOST is this machine's address."),
     ] = None,
-    connect: Annotated[str | None, _address("--connect", "Where the partner listens.")] = None,
+    listen: Annotated[
+        str | None, _address("--listen", "Drive as a pair: wait here for the partner, which uses --connect.")
+    ] = None,
+    connect: Annotated[
+        str | None, _address("--connect", "Drive as a pair: where the partner listens.")
+    ] = None,
     rsu: Annotated[str, _address("--rsu", "Where the roadside unit listens.")] = _RSU_PORT,
     name: Annotated[
         str | None, typer.Option("--id", metavar="ID", help="Which vehicle of INPUT this is.")
@@ -133,13 +139,13 @@ def vehicle(
         float | None,
         typer.Option(
             metavar="MS",
-            help="Fix the time for agreeing on a scan. CAMs leave within twice this. "
-            "By default the pair chooses it, from 5 ms up.",
+            help="The time for agreeing on a scan. CAMs leave within twice this. "
+            "By default 0.4 of the time between scans.",
         ),
     ] = None,
     wait: Annotated[
         float,
-        typer.Option(metavar="SECONDS", help="How long a recorded trip waits for the partner to start."),
+        typer.Option(metavar="SECONDS", help="How long a recorded trip waits for other vehicles."),
     ] = 10.0,
     log: Annotated[
         Path | None,
@@ -149,26 +155,26 @@ def vehicle(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="For the vehicle's own applications: write each scan's true partner state and the two "
+            help="For the vehicle's own applications: write each scan's true partner states and the "
             "points to set aside as JSON lines, to a new, private file or a named pipe.",
             readable=False,
         ),
     ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Be one vehicle: mix with a partner, and send CAMs to the roadside unit in real time.
+    """Be one vehicle: find neighbours, mix with them, and send CAMs to the roadside unit in real time.
 
-    INPUT is a trip to replay, or - for lines of time,x,y,vx,vy on stdin. Hosts are loopback unless given.
+    INPUT is a trip to replay, or - for stdin: lines of time,x,y,vx,vy, NMEA sentences or gpsd's JSON. Hosts
+    are loopback unless given.
     """
     from mixlane.files import private_file
     from mixlane.io.profile_file import load_profile
-    from mixlane.live import network
     from mixlane.live.account import Account, check_log_path
-    from mixlane.live.credentials import tls_context
     from mixlane.live.on_board import check_stream_path, open_stream
-    from mixlane.live.settings import PairSettings
-    from mixlane.live.vehicle import Vehicle, warm_up
-    from mixlane.theory.profile import Profile
+    from mixlane.live.settings import VehicleSettings
+    from mixlane.live.transport.meeting import announce_place, open_place
+    from mixlane.live.transport.network import parse_address
+    from mixlane.live.vehicle import Vehicle
 
     if log:
         check_log_path(log)
@@ -177,30 +183,28 @@ def vehicle(
     if log and on_board and log.resolve() == on_board.resolve():
         raise InputError(f"--log and --on-board both name {log}. Give each its own file.")
     rate = source.options.get("rate", _RATE)
-    gaps = load_profile(profile) if profile else Profile.typical()
-    settings = PairSettings(rms, max_shift, rate, deadline, gaps)
-    wait, unit = number("--wait", wait), network.parse_address("rsu", rsu)
-    context = tls_context(credentials, listening=connect is None)
+    settings = VehicleSettings(rms, max_shift, rate, deadline, load_profile(profile) if profile else None)
+    wait, unit = number("--wait", wait), parse_address("rsu", rsu)
     with contextlib.ExitStack() as stack:
-        partner = stack.enter_context(network.open_partner(listen, connect))
-        if isinstance(partner, socket.socket):
-            network.announce(partner, notice)
-        feed = _feed(source, name, rate, lambda: warm_up(settings))
+        place = stack.enter_context(open_place(listen, connect, channel, credentials))
+        announce_place(place, notice)
+        feed = _feed(source, name, settings.rate)
         account = Account(settings, notice, stack.enter_context(private_file(log)) if log else None)
         stream = open_stream(on_board) if on_board else None
         stopped = _until_signal()
         notice("Ready.")
-        result = Vehicle(feed, settings, partner, context, unit, account, stream).drive(wait, stopped)
+        result = Vehicle(feed, settings, place, credentials, unit, wait, account, stream).drive(stopped)
     if json:
         print_json(dict(result))
     else:
         _print_drive(result, fixed_deadline=deadline is not None)
 
 
-def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], None]) -> "Feed":
+def _feed(source: Source, name: str | None, rate: float) -> "Feed":
     """Open the vehicle's states, and warm up: after checking a file, but before opening a stream."""
     from mixlane.io.options import checked_origin
-    from mixlane.live.feeds import Lines, RecordedTrip
+    from mixlane.live.feeds import READING_STDIN, Lines, RecordedTrip
+    from mixlane.live.vehicle import warm_up
     from mixlane.traffic.geo import Georeference
 
     if source.paths != [Path("-")]:
@@ -212,64 +216,84 @@ def _feed(source: Source, name: str | None, rate: float, warm_up: Callable[[], N
         raise InputError(f"--{min(unused).replace('_', '-')} applies to files, not to stdin. Leave it out.")
     geo = Georeference.around(*checked_origin(source.origin)) if source.origin else None
     warm_up()
+    notice(READING_STDIN)
     return Lines(0, geo, 1 / rate, notice)
 
 
 def _print_drive(result: Mapping[str, Any], *, fixed_deadline: bool = False) -> None:
-    from mixlane.live.account import ADDRESS_WARNING, OUT_OF_TIME, ScanOutcome
+    from mixlane.live.account import ADDRESS_WARNING, OUT_OF_TIME
+    from mixlane.live.protocol.car import Dropped, ScanOutcome
 
     errors = "{rms_realised:.2f} m realised, {rms_expected:.2f} m expected, {rms_budget:g} m allowed"
-    entropy = "{entropy_bits:,.1f} bits for the pair, {entropy_bits_per_message:.3f} per message"
+    entropy = "{entropy_bits:,.1f} bits for its groups, {entropy_bits_per_message:.3f} per message"
     counts = {ScanOutcome[name.upper()].value: count for name, count in result["scans"].items()}
     counts |= {
         "not sent": result["unsent"],
         "bad input lines": result["bad_lines"],
         "on-board updates that were not delivered": result["on_board_dropped"],
     }
+    dropped = {Dropped[name.upper()].value: count for name, count in result["dropped"].items()}
     print_rows(
         [
             ("CAMs sent", f"{result['messages']:,}"),
             *(("", f"{count:,}: {words}") for words, count in counts.items() if count),
+            (
+                "Groups",
+                f"{result['groups']:,}" + f", of up to {result['largest_group']}" * bool(result["groups"]),
+            ),
             ("Origin entropy", entropy.format(**result)),
             ("RMS error", errors.format(**result)),
             ("Largest shift", f"{result['max_shift_realised']:.2f} m"),
-            ("Longest deadline", f"{result['longest_deadline_ms']:.3g} ms"),
+            ("Deadline", f"{result['longest_deadline_ms']:.3g} ms"),
+            *(("Datagrams dropped", f"{count:,} {words}") for words, count in dropped.items() if count),
         ]
     )
-    paragraph("Bits measure doubt about who sent which CAM. They do not hide where the two vehicles are.")
+    paragraph("Bits measure doubt about who sent which CAM. They do not hide where the vehicles are.")
     spoilt = sum(result["scans"][outcome.name.lower()] for outcome in OUT_OF_TIME)
     if spoilt > 0.1 * result["messages"]:
         remedy = (
-            "Give both vehicles a longer --deadline, or none." if fixed_deadline else "Use a quieter machine."
+            "Give all vehicles a longer --deadline, or none." if fixed_deadline else "Use a quieter machine."
         )
         paragraph(
-            f"{spoilt / result['messages']:.0%} of scans were out of time. They earn no bits, and each "
-            f"missed moment also cancels the bits of a mixed scan. {remedy}"
+            f"{spoilt / result['messages']:.0%} of scans were out of time. They earn fewer bits or none, "
+            f"and each missed moment also cancels bits of other scans. {remedy}"
         )
     if result["address_marks_sender"]:
         paragraph(ADDRESS_WARNING)
 
 
-def live_demo(out: Path) -> None:
-    """Run a roadside unit and two vehicles for a short drive, into the demo's fresh folder ``out``."""
+def live_demo(draft: Path, out: Path, cars: int) -> None:
+    """Run a roadside unit and some vehicles for a short drive, into ``draft``, which will become ``out``."""
     from mixlane.auditing.capture import audit_capture
     from mixlane.live import demo
 
-    notice(f"Starting a roadside unit and two vehicles for {_DEMO_SECONDS} s (the first run also compiles).")
-    flags = ["--rms", _DEMO_RMS]
-    results = demo.run_drive(out, demo.overtaking(_DEMO_SECONDS), flags)
+    def show_groups(seconds: float, groups: list[list[str]]) -> None:
+        names = "  ".join(f"[{' '.join(group)}]" for group in groups)
+        say(f"  {seconds:4.1f} s  {names or 'no group'}")
+
+    notice(
+        f"Starting a roadside unit and {cars} vehicles for {_DEMO_SECONDS} s (the first run also compiles)."
+    )
+    say("The cars in the left lane overtake those in the right one. The groups that they form:")
+    results = demo.run_drive(draft, demo.overtaking(_DEMO_SECONDS, cars), ["--rms", _DEMO_RMS], show_groups)
+    cams, heard = demo.heard(draft), results.pop("rsu")["cams"]
+    sent = sum(result["messages"] for result in results.values())
+    say()
     paragraph(
-        f"Alice overtook Bob, and the roadside unit heard {results['rsu']['cams']:,} CAMs. Alice's account:"
+        f"The cars sent {sent:,} CAMs. The roadside unit heard {heard:,} CAMs, and {len(cams):,} of those "
+        "match a row of a car's log. Alice's account:"
     )
     _print_drive(results["alice"])
-    promised, achieved = demo.eavesdrop(demo.heard(out))
-    if scans := len(promised):
-        margin = 2 * math.sqrt((promised * (1 - promised)).sum()) / scans
+    if (found := demo.eavesdrop(cams)).messages:
         say()
         paragraph(
-            f"In the {scans} mixed scans, an eavesdropper who knew both true states guessed the senders "
-            f"right in {achieved.mean():.0%}. The promise is {promised.mean():.0%} on average, "
-            f"give or take {margin:.0%} in so short a drive. A coin gets 50%."
+            f"For the {found.messages:,} mixed CAMs, the logs claim {found.claimed_bits:,.0f} bits. An "
+            f"eavesdropper who knew all true states and prices lacked {found.measured_bits:,.0f} ± "
+            f"{found.standard_error:,.0f} bits, and guessed {found.guessed:.0%} of the senders right."
         )
+    demo.write_messages(draft, cams)
     say("\nThe audit of the capture:")
-    print_capture_audit(audit_capture(out / demo.CAPTURE))
+    print_capture_audit(audit_capture(draft / demo.CAPTURE))
+    messages, trip = (shlex.quote(str(out / path)) for path in (demo.MESSAGES, demo.TRIP))
+    say(f"\nThe capture and the vehicles' files are in {out}. For tracking and the cost to safety, run:")
+    say(f"  mixlane audit {messages} --truth {trip}")

@@ -2,61 +2,38 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
-from enum import Enum
 from pathlib import Path
-from typing import BinaryIO, TypedDict
+from typing import BinaryIO, NamedTuple, TypedDict
 
 from mixlane.errors import InputError, argument
 from mixlane.live.earth import State
-from mixlane.live.network import Notify
-from mixlane.live.settings import PairSettings, Scan
+from mixlane.live.protocol.car import Dropped, ScanOutcome, ScanResult
+from mixlane.live.settings import Scan, VehicleSettings
+from mixlane.live.transport.network import Notify
 
 FORMAT_VERSION = 1
-LOG_COLUMNS = "time,station,outcome,nu,bits,true_lat,true_lon,true_east,true_north,shift"
+LOG_COLUMNS = "time,station,outcome,nu,bits,true_lat,true_lon,true_east,true_north,shift,group,senders,price"
 ADDRESS_WARNING = (
-    "The two vehicles' CAMs travel from or to different addresses. The bits hold for the CAMs' contents: "
+    "The vehicles' CAMs travel from or to different addresses. The bits hold for the CAMs' contents: "
     "against anyone who sees the IP packets, the roadside unit included, there are none."
 )
-_NOTICE_EVERY_S = 5.0
-
-
-class ScanOutcome(Enum):
-    """How a scan ended. The names, in lower case, are stored."""
-
-    MIXED = "mixed with the partner"
-    APART = "too far from the partner for the budget or the shift limit"
-    ALONE = "no partner"
-    LATE = "the exchange missed the deadline"
-    ABSURD = "the partner's state or offer was impossible"
-    ONE_SIDED = "a point was sent, but the partner fell back"
-    MISTIMED = "a CAM missed its moment, or the partner gave no word"
-
-
 OUT_OF_TIME = (ScanOutcome.LATE, ScanOutcome.ONE_SIDED, ScanOutcome.MISTIMED)
-
-# One vehicle may miss its moment more often than the other, or only in one slot. The fact that a scan was
-# punctual then hints at who sent first. Let q and q' be the probabilities of a miss under the two ways to
-# share the slots. At least a share 1 − q − q' of the scans would be punctual either way, and those keep their
-# bits. On average, that share is the punctual scans minus the mistimed ones.
-_WEIGHT = {ScanOutcome.MIXED: 1.0, ScanOutcome.MISTIMED: -1.0}
+_NOTICE_EVERY_S = 5.0
+_CONTACT_ENDS_S = 2.0
+_GROUP_NAMES = 10**15
+"""The log names a group by its leader's token, cut to what a spreadsheet keeps whole."""
 _CONSEQUENCE = {
     ScanOutcome.ONE_SIDED: "Counting zero bits",
-    ScanOutcome.MISTIMED: "Deducting this scan's bits",
+    ScanOutcome.MISTIMED: "Deducting bits",
 }
 
 
-@dataclass
-class Transmission:
+class SentCam(NamedTuple):
     """What a vehicle sends in one scan."""
 
-    outcome: ScanOutcome
     point: State
-    slot: int
     station: int
     packet: bytes
-    nu: float = 0.0
-    bits: float = 0.0
 
 
 class DriveSummary(TypedDict):
@@ -66,6 +43,8 @@ class DriveSummary(TypedDict):
     messages: int
     unsent: int
     pairings: int
+    groups: int
+    largest_group: int
     scans: dict[str, int]
     entropy_bits: float
     entropy_bits_per_message: float
@@ -75,6 +54,7 @@ class DriveSummary(TypedDict):
     rms_realised: float
     max_shift_realised: float
     longest_deadline_ms: float
+    dropped: dict[str, int]
     bad_lines: int
     on_board_dropped: int
 
@@ -88,12 +68,14 @@ def check_log_path(log: Path) -> None:
 class Account:
     """Counts a drive's scans, bits and errors, tells the user of changes, and writes the private log."""
 
-    def __init__(self, settings: PairSettings, notify: Notify, log: BinaryIO | None) -> None:
+    def __init__(self, settings: VehicleSettings, notify: Notify, log: BinaryIO | None) -> None:
         self._settings, self._notify, self._log = settings, notify, log
         self._outcomes: Counter[ScanOutcome] = Counter()
         self._noticed: dict[str, float] = {}
-        self._bits = self._squared_error = self._shift = self._deadline = 0.0
-        self._pairings, self._addresses_differ = 0, False
+        self._group_bits = self._own_bits = self._squared_error = self._shift = 0.0
+        self._pairings, self._last_contact, self._other_settings = 0, -math.inf, 0
+        self._members: list[int] = []
+        self._groups, self._largest_group, self._addresses_differ = 0, 1, False
         self.unsent = 0
         self._write(LOG_COLUMNS)
 
@@ -104,25 +86,39 @@ class Account:
             self._noticed[text] = time
             self._notify(text)
 
-    def paired(self, time: float, *, addresses_differ: bool) -> None:
-        """Note a new partner. If ``addresses_differ``, IP addresses tell its CAMs from this vehicle's."""
-        self._pairings += 1
-        self._addresses_differ |= addresses_differ
-        self.notice("Paired again." if self._pairings > 1 else "Paired.", time)
-        if addresses_differ:
-            self.notice(ADDRESS_WARNING, time)
+    def heard(self, time: float, cars: int, dropped: Counter[Dropped]) -> None:
+        """Note how many other cars were heard in a scan, and the datagrams dropped so far."""
+        if cars:
+            if time - self._last_contact > _CONTACT_ENDS_S:
+                self._pairings += 1
+                self.notice(f"In contact with {cars} other car{'s' * (cars > 1)}.", time)
+            self._last_contact = time
+        if dropped[Dropped.OTHER_SETTINGS] > self._other_settings:
+            self._other_settings = dropped[Dropped.OTHER_SETTINGS]
+            flags = f"{argument('rate')} or {argument('deadline')}"
+            self.notice(f"A car of the fleet has another {flags}, and is ignored. Give all the same.", time)
 
-    def record(self, scan: Scan, true: State, sent: Transmission) -> None:
-        bits, shift = sent.bits * _WEIGHT.get(sent.outcome, 0.0), true.gap(sent.point)
-        self._outcomes[sent.outcome] += 1
-        self._bits += bits
+    def record(self, scan: Scan, true: State, sent: SentCam, result: ScanResult) -> None:
+        shift, share = true.gap(sent.point), result.share
+        self._outcomes[result.outcome] += 1
+        self._group_bits += result.bits
+        self._own_bits += result.bits / result.senders
         self._squared_error += true.squared_error(sent.point)
-        self._shift, self._deadline = max(self._shift, shift), max(self._deadline, scan.deadline)
-        if sent.outcome is not ScanOutcome.MIXED:
-            what = _CONSEQUENCE.get(sent.outcome, "Sending the true state, for zero bits")
-            self.notice(f"{what}: {sent.outcome.value}.", scan.time)
-        row = f"{scan.time:.3f}", sent.station, sent.outcome.name.lower(), sent.nu, bits, *true, shift
-        self._write(",".join(map(str, row)))
+        self._shift = max(self._shift, shift)
+        if share and (members := [seat.token for seat in share.answer.seats]) != self._members:
+            self._members, self._groups = members, self._groups + 1
+            self._largest_group = max(self._largest_group, len(members))
+            self.notice(f"In a group of {len(members)}.", scan.time)
+        if result.addresses_differ and not self._addresses_differ:
+            self._addresses_differ = True
+            self.notice(ADDRESS_WARNING, scan.time)
+        if result.outcome is not ScanOutcome.MIXED:
+            what = _CONSEQUENCE.get(result.outcome, "Sending the true state, for zero bits")
+            self.notice(f"{what}: {result.outcome.value}.", scan.time)
+        group = "" if result.leader is None else result.leader % _GROUP_NAMES
+        nu, price = (share.nu, share.price) if share else (0.0, "")
+        row = f"{scan.time:.3f}", sent.station, result.outcome.name.lower(), nu, result.bits, *true, shift
+        self._write(",".join(map(str, (*row, group, result.senders, price))))
 
     def _write(self, line: str) -> None:
         if self._log:
@@ -133,23 +129,28 @@ class Account:
                 self._notify(f"The log ends here ({error.strerror}). The drive goes on.")
                 self._log = None
 
-    def summary(self, spent: float, bad_lines: int, on_board_dropped: int) -> DriveSummary:
-        """Return the totals. The error ``spent`` and the bits are the pair's, so half counts here."""
-        messages, bits = self._outcomes.total(), max(self._bits, 0.0)
+    def summary(
+        self, spent: float, dropped: Counter[Dropped], bad_lines: int, on_board_dropped: int
+    ) -> DriveSummary:
+        """Return the totals. ``spent`` is the expected squared error of all CAMs."""
+        messages = self._outcomes.total()
         return {
             "format_version": FORMAT_VERSION,
             "messages": messages,
             "unsent": self.unsent,
             "pairings": self._pairings,
+            "groups": self._groups,
+            "largest_group": self._largest_group,
             "scans": {outcome.name.lower(): self._outcomes[outcome] for outcome in ScanOutcome},
-            "entropy_bits": bits,
-            "entropy_bits_per_message": bits / max(2 * messages, 1),
+            "entropy_bits": max(self._group_bits, 0.0),
+            "entropy_bits_per_message": max(self._own_bits, 0.0) / max(messages, 1),
             "address_marks_sender": self._addresses_differ,
             "rms_budget": self._settings.rms,
-            "rms_expected": math.sqrt(spent / max(2 * messages, 1)),
+            "rms_expected": math.sqrt(spent / max(messages, 1)),
             "rms_realised": math.sqrt(self._squared_error / max(messages, 1)),
             "max_shift_realised": self._shift,
-            "longest_deadline_ms": round(1000 * self._deadline, 3),
+            "longest_deadline_ms": round(1000 * self._settings.deadline, 3),
+            "dropped": {reason.name.lower(): dropped[reason] for reason in Dropped},
             "bad_lines": bad_lines,
             "on_board_dropped": on_board_dropped,
         }

@@ -1,7 +1,8 @@
-"""A test authority's certificates, and the TLS settings under which two vehicles meet."""
+"""A test authority's certificates, the fleet's key, and the TLS settings under which a pair meets."""
 
 import datetime
 import re
+import secrets
 import ssl
 from pathlib import Path
 
@@ -10,10 +11,12 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from mixlane.errors import InputError, whole_number
+from mixlane.errors import InputError, argument, whole_number
 from mixlane.files import private_folder, whole_folder, write_private
+from mixlane.live.protocol.sealing import KEY_BYTES
 
 AUTHORITY, CERTIFICATE, KEY = "authority.pem", "certificate.pem", "key.pem"
+FLEET_KEY = "fleet.key"
 _CLOCK_ALLOWANCE = datetime.timedelta(hours=1)
 _AUTHORITY_NAME = "mixlane test authority"
 _UNUSED_KEY_USAGES = dict.fromkeys(
@@ -31,7 +34,7 @@ _UNUSED_KEY_USAGES = dict.fromkeys(
 
 
 def make_credentials(out: Path, names: list[str], days: int) -> None:
-    """Write each vehicle's key and certificates into a folder in ``out``. The authority's key is not kept."""
+    """Write each vehicle's keys and certificates into a folder in ``out``. The authority's is not kept."""
     days = whole_number("--days", days, 1, 3650)
     for name in names:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
@@ -46,6 +49,7 @@ def make_credentials(out: Path, names: list[str], days: int) -> None:
     period = now - _CLOCK_ALLOWANCE, now + datetime.timedelta(days=days)
     signer = ec.generate_private_key(ec.SECP256R1())
     authority = _certificate(_AUTHORITY_NAME, signer, signer, period)
+    fleet_key = secrets.token_hex(KEY_BYTES)
     with whole_folder(out) as draft:
         for name in names:
             folder, key = private_folder(draft / name), ec.generate_private_key(ec.SECP256R1())
@@ -53,6 +57,7 @@ def make_credentials(out: Path, names: list[str], days: int) -> None:
                 serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
             )
             write_private(folder / KEY, secret.decode())
+            write_private(folder / FLEET_KEY, f"{fleet_key}\n")
             (folder / CERTIFICATE).write_bytes(_certificate(name, key, signer, period))
             (folder / AUTHORITY).write_bytes(authority)
 
@@ -84,6 +89,24 @@ def _certificate(
         roles = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
         builder = builder.add_extension(x509.ExtendedKeyUsage(roles), critical=False)
     return builder.sign(signer, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+
+
+def read_fleet_key(folder: Path) -> bytes:
+    """The secret that all vehicles of one `mixlane credentials` share. Folders of release 0.1 have none."""
+    path = folder / FLEET_KEY
+    try:
+        key = bytes.fromhex(path.read_text("ascii"))
+    except FileNotFoundError:
+        raise InputError(
+            f"{path} is missing, so this vehicle cannot join a fleet. "
+            "Make new folders with `mixlane credentials`, or drive as a pair with "
+            f"{argument('listen', 7202)} on one side and {argument('connect', 7202)} on the other."
+        ) from None
+    except (OSError, ValueError):
+        key = b""
+    if len(key) != KEY_BYTES:
+        raise InputError(f"{path} is damaged or not readable. Copy it from another vehicle of the fleet.")
+    return key
 
 
 def tls_context(folder: Path, *, listening: bool) -> ssl.SSLContext:

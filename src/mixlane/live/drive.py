@@ -18,11 +18,11 @@ from pathlib import Path
 from mixlane.errors import InputError, number
 from mixlane.files import private_file
 from mixlane.live.account import DriveSummary, check_log_path
-from mixlane.live.credentials import tls_context
 from mixlane.live.feeds import RecordedTrip
-from mixlane.live.network import DEFAULT_RSU_PORT, open_partner, parse_address
 from mixlane.live.on_board import ScanUpdate
-from mixlane.live.settings import PairSettings
+from mixlane.live.settings import VehicleSettings
+from mixlane.live.transport.meeting import open_place
+from mixlane.live.transport.network import DEFAULT_RSU_PORT, parse_address
 from mixlane.live.vehicle_process import Setup
 from mixlane.theory.profile import Profile, checked_profile
 from mixlane.traffic.table import Traffic
@@ -37,6 +37,7 @@ def drive(
     credentials: str | os.PathLike[str],
     listen: int | str | None = None,
     connect: int | str | None = None,
+    channel: int | str | None = None,
     rsu: int | str = DEFAULT_RSU_PORT,
     id: str | None = None,
     max_shift: float = 25.0,
@@ -46,7 +47,7 @@ def drive(
     log: str | os.PathLike[str] | None = None,
     on_board: Callable[[ScanUpdate], object] | None = None,
 ) -> DriveSummary:
-    """Be one live vehicle: replay a trip in real time, mix with a partner, and send CAMs over UDP.
+    """Be one live vehicle: replay a trip in real time, mix with its neighbours, and send CAMs over UDP.
 
     This is ``mixlane vehicle`` as a function. It returns when the trip ends, and prints notices on stderr.
 
@@ -58,9 +59,11 @@ def drive(
         The budget: the expected RMS error per message, in metres.
     credentials : path
         This vehicle's folder from ``mixlane credentials``.
-    listen, connect : int or str
-        Where to wait for the partner, or where the partner waits. Give exactly one. An address is a port
-        on loopback, or ``"HOST:PORT"``.
+    listen, connect : int or str, optional
+        For a pair: where to wait for the partner, or where the partner waits. An address is a port on
+        loopback, or ``"HOST:PORT"``. With neither, the vehicle finds its neighbours on the fleet's channel.
+    channel : int or str, default 7202
+        The channel's port, and as its host this machine's address on the network that the fleet shares.
     rsu : int or str, default 7201
         Where the roadside unit listens.
     id : str, optional
@@ -68,17 +71,18 @@ def drive(
     max_shift : float, default 25
         No CAM lies farther than this from the true position, in metres.
     profile : Profile, optional
-        The gaps to expect. By default :meth:`Profile.typical`.
+        The gaps to expect. By default, those of city traffic.
     deadline : float, optional
-        The milliseconds allowed for agreeing on a scan. By default the pair chooses them as it drives.
+        The milliseconds allowed for agreeing on a scan. By default 0.4 of the time between scans.
     wait : float, default 10
-        The seconds to wait for the partner before starting alone.
+        The seconds to wait for other vehicles before starting.
     log : path, optional
         A new, owner-only CSV file for each scan's true state and outcome.
     on_board : callable, optional
         Called in the caller's thread for each scan, with a dictionary of the scan's ``time``, the true
-        state of the ``partner`` (or None) and the pair's two points to ``set_aside`` (or none). It cannot
-        delay a CAM. If it raises an exception, the first is logged and the drive goes on.
+        states of the group's other members as ``partners``, the nearest ``partner`` (or None), and the
+        group's points to ``set_aside``. It cannot delay a CAM. If it raises an exception, the first is
+        logged and the drive goes on.
 
     Returns
     -------
@@ -89,21 +93,20 @@ def drive(
     --------
     >>> import mixlane
     >>> trip = mixlane.read("alice.gpx", rate=10)  # doctest: +SKIP
-    >>> mixlane.drive(trip, 2, credentials="keys/alice", listen=7202, on_board=print)  # doctest: +SKIP
+    >>> mixlane.drive(trip, 2, credentials="keys/alice", on_board=print)  # doctest: +SKIP
     """
     if not isinstance(traffic, Traffic):
         raise InputError("`traffic` is not a Traffic. Make one with mixlane.read.")
     if on_board is not None and not callable(on_board):
         raise InputError("`on_board` cannot be called. Give a function that takes one dictionary.")
-    profile = Profile.typical() if profile is None else checked_profile(profile)
-    settings = PairSettings(rms, max_shift, traffic.summary["rate_hz"], deadline, profile)
+    profile = None if profile is None else checked_profile(profile)
+    settings = VehicleSettings(rms, max_shift, traffic.summary["rate_hz"], deadline, profile)
     feed = RecordedTrip(traffic, None if id is None else str(id), "`traffic`")
     rsu_address, wait = parse_address("rsu", rsu), number("`wait`", wait)
-    tls_context(Path(credentials), listening=connect is None)  # so that bad credentials raise an error here
     if log is not None:
         check_log_path(Path(log))
     with contextlib.ExitStack() as stack:
-        partner = stack.enter_context(open_partner(listen, connect))
+        place = stack.enter_context(open_place(listen, connect, channel, Path(credentials)))
         log_file = None if log is None else stack.enter_context(private_file(Path(log)))
         reading, writing = os.pipe()
         updates = stack.enter_context(os.fdopen(reading, "rb"))
@@ -111,7 +114,7 @@ def drive(
         setup = Setup(
             feed=feed,
             settings=settings,
-            partner=partner.fileno() if isinstance(partner, socket.socket) else partner,
+            place=place.fileno() if isinstance(place, socket.socket) else place,
             credentials=Path(credentials),
             rsu=rsu_address,
             wait=wait,

@@ -1,6 +1,7 @@
-"""A vehicle's state on the earth, in a form that needs no frame agreed with the partner."""
+"""A vehicle's state on the earth, in a form that needs no frame agreed with other vehicles."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,23 @@ class State(NamedTuple):
     def squared_error(self, other: "State") -> float:
         """The squared distance to another state in m², with velocity counted as one second's travel."""
         return self.gap(other) ** 2 + (self.east - other.east) ** 2 + (self.north - other.north) ** 2
+
+
+def in_metres(states: Sequence[State], origin: State) -> Floats:
+    """States near ``origin`` as rows of x, y, vx, vy, with x toward the east of it and y toward the north."""
+    north, east = _metres_per_degree(origin.lat)
+    return np.array(
+        [(wrapped(s.lon - origin.lon) * east, (s.lat - origin.lat) * north, *s[2:]) for s in states], float
+    )
+
+
+def from_metres(rows: Floats, origin: State) -> list[State]:
+    """The inverse of :func:`in_metres`."""
+    north, east = _metres_per_degree(origin.lat)
+    return [
+        State(origin.lat + y / north, wrapped(origin.lon + x / east), vx, vy)
+        for x, y, vx, vy in rows.tolist()
+    ]
 
 
 def from_grid(state: Floats, geo: Georeference) -> Floats:

@@ -12,15 +12,19 @@ import numpy as np
 
 from mixlane.errors import InputError, argument
 from mixlane.live.earth import State, from_grid
-from mixlane.live.network import Notify
+from mixlane.live.receivers import NoFix, Receiver, is_from_receiver
 from mixlane.live.replay_clock import LONGEST_PAUSE_S
+from mixlane.live.transport.network import Notify
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.table import Trace, Traffic
 
+READING_STDIN = "Waiting for the first state on stdin."
 _ROUNDING_S = 0.001
 _LONGEST_LINE = 4096
 _LINES_AT_ONCE = 2000
 _NOTICES = 5
+_HOLD_S, _RECEIVERS_HOLD_S = 1.0, 2.0
+"""How long a state is carried forward. A receiver may give one fix a second, and each of them late."""
 _METRIC, _GEOGRAPHIC = ("time", "x", "y", "vx", "vy"), ("time", "lat", "lon", "speed", "heading")
 
 
@@ -98,9 +102,11 @@ class RecordedTrip(Feed):
 
 
 class Lines(Feed):
-    """Reads states from lines of text, and carries the latest forward to each scan for at most a second."""
+    """Reads states from lines of text, and carries the latest forward to each scan for a short while.
 
-    HOLD_S = 1.0
+    The lines are a table's rows, or a satellite receiver's own output. The first that is either decides.
+    """
+
     last_time = math.inf
 
     def __init__(self, descriptor: int, geo: Georeference | None, period: float, notify: Notify) -> None:
@@ -111,11 +117,17 @@ class Lines(Feed):
         self._roles: tuple[str, ...] = _METRIC
         self._columns: list[int] | None = None
         self._width = len(_METRIC)
+        self._receiver: Receiver | None = None
+        self._said: set[str] = set()
         self._latest: _TimedState | None = None
         self._next: _TimedState | None = None
         while self._next is None:
             if self._drained or self.bad_lines >= _LINES_AT_ONCE:
-                raise InputError(f"stdin holds no usable state. Give lines of {','.join(self._roles)}.")
+                raise InputError(
+                    f"stdin holds no usable state. Give lines of {','.join(self._roles)}, "
+                    "or NMEA's RMC or GGA "
+                    "sentences or gpsd's TPV reports with a fix."
+                )
             self._advance(wait=True)
         self.first_time = self._next.time
 
@@ -132,7 +144,13 @@ class Lines(Feed):
             else:
                 break
             self._next = None
-        if self._latest is None or self.over(time) or time - self._latest.time > self.HOLD_S:
+        if self._latest is None or self.over(time):
+            return None
+        if time - self._latest.time > (hold := _RECEIVERS_HOLD_S if self._receiver else _HOLD_S):
+            self._say_once(
+                f"no CAM is sent while the latest state is over {hold:g} s old. "
+                "If that lasts, compare the source's clock with this machine's"
+            )
             return None
         return self._latest.state.after(time - self._latest.time)
 
@@ -157,29 +175,28 @@ class Lines(Feed):
             *lines, partial = (self._partial + (more or b"\n")).split(b"\n")
             self._lines.extend(lines)
             self._partial = partial[: _LONGEST_LINE + 1]
-            if len(partial) > _LONGEST_LINE and self._columns is None:
+            if len(partial) > _LONGEST_LINE and self._columns is None and not self._receiver:
                 raise InputError(
                     f"stdin: the first line is over {_LONGEST_LINE:,} bytes. Give one state a line."
                 )
         return True
 
     def _take(self, line: bytes) -> None:
-        text = line.decode("utf-8-sig", "replace").strip().lower()
-        if not text:
-            return None
-        cells = re.split(r"\s*[,;]\s*|\s+", text)
-        if self._columns is None:
-            self._columns = self._choose_columns(cells)
-            if "time" in cells:
-                self._width = len(cells)
-                return None
+        text = line.decode("utf-8-sig", "replace").strip()
+        if self._columns is None and is_from_receiver(text):
+            self._receiver = self._receiver or Receiver()
         try:
-            if len(cells) != self._width or len(line) > _LONGEST_LINE:
-                raise ValueError
-            time, *values = (float(cells[column]) for column in self._columns)
-            state = self._state(values)
+            found = self._receiver.read(text) if self._receiver else self._row(text.lower())
+        except NoFix:
+            return self._say_once("the receiver has no fix, and no CAM is sent until it has one")
+        except InputError:
+            raise
         except ValueError:
-            return self._skip(f"it does not hold numbers for {','.join(self._roles)}")
+            roles = ",".join(self._roles)
+            return self._skip("it is damaged" if self._receiver else f"it does not hold numbers for {roles}")
+        if found is None:
+            return None
+        time, state = found
         if not (abs(time) < 1e10 and state.possible):
             self._skip("its time, place or speed is impossible")
         elif self._latest and time <= self._latest.time:
@@ -187,6 +204,23 @@ class Lines(Feed):
         else:
             self._next = _TimedState(time, state)
         return None
+
+    def _row(self, text: str) -> tuple[float, State] | None:
+        """The time and state in a table's row. None for a blank line or the header, and else ValueError."""
+        if not text:
+            return None
+        cells = re.split(r"\s*[,;]\s*|\s+", text)
+        if self._columns is None:
+            if "time" not in cells and len([float(cell) for cell in cells]) != self._width:
+                raise ValueError(text)  # perhaps a receiver's first line, of which the beginning was lost
+            self._columns = self._choose_columns(cells)
+            if "time" in cells:
+                self._width = len(cells)
+                return None
+        if len(cells) != self._width or len(text) > _LONGEST_LINE:
+            raise ValueError(text)
+        time, *values = (float(cells[column]) for column in self._columns)
+        return time, self._state(values)
 
     def _choose_columns(self, cells: list[str]) -> list[int]:
         header = cells if "time" in cells else list(_METRIC)
@@ -211,6 +245,11 @@ class Lines(Feed):
         return State(
             lat, lon, speed * math.sin(math.radians(heading)), speed * math.cos(math.radians(heading))
         )
+
+    def _say_once(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self._notify(f"stdin: {text}.")
 
     def _skip(self, cause: str) -> None:
         self.bad_lines += 1

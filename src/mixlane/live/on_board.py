@@ -1,4 +1,4 @@
-"""What a vehicle tells its own applications, so that its partner's moved CAMs do not mislead them."""
+"""What a vehicle tells its own applications, so that its partners' moved CAMs do not mislead them."""
 
 import json
 import os
@@ -30,6 +30,7 @@ class ScanUpdate(TypedDict):
 
     time: float
     partner: Point | None
+    partners: list[Point]
     set_aside: list[Point]
 
 
@@ -37,10 +38,15 @@ def _point(state: State) -> Point:
     return Point(lat=state.lat, lon=state.lon, east=state.east, north=state.north)
 
 
-def scan_update(time: float, partner: State | None, points: Sequence[State]) -> ScanUpdate:
+def scan_update(
+    time: float, nearest: State | None, partners: Sequence[State], points: Sequence[State]
+) -> ScanUpdate:
     """Make one scan's update. Its points are sorted, so that their order says nothing about the draws."""
     return ScanUpdate(
-        time=time, partner=partner and _point(partner), set_aside=[_point(point) for point in sorted(points)]
+        time=time,
+        partner=nearest and _point(nearest),
+        partners=[_point(state) for state in partners],
+        set_aside=[_point(point) for point in sorted(points)],
     )
 
 
@@ -97,7 +103,7 @@ def check_stream_path(path: Path) -> None:
         status = path.stat()
         if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IRWXG | stat.S_IRWXO):
             raise InputError(
-                f"Other users could read the partner's true states from {path}. "
+                f"Other users could read other cars' true states from {path}. "
                 f"Give {argument('on_board')} a pipe of your own, made with `mkfifo -m 600`."
             )
     elif os.path.lexists(path) or not path.parent.is_dir():

@@ -20,7 +20,7 @@ from mixlane.etsi.bits import Cursor
 from mixlane.etsi.link_layers import BRIDGED_ETHERNET, RAW_IP, UDP, Links
 from mixlane.io.readers import pcap
 from mixlane.io.readers.capture import open_cams
-from mixlane.live.network import Address, Notify, announce, bound_socket
+from mixlane.live.transport.network import Address, Notify, announce, bound_socket
 
 FORMAT_VERSION = 1
 _GATHER_S = 0.05

@@ -1,37 +1,47 @@
-"""What two vehicles must agree on, and the timing of a scan that follows from it."""
+"""A vehicle's settings, and the timing of a scan that follows from them."""
 
 import hashlib
 import secrets
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mixlane.errors import argument, number
 from mixlane.theory.profile import Profile
 
-# Times within a scan, as multiples of its deadline. A CAM leaves at a random moment of its slot, which blurs
-# any small difference in latency between the two senders.
-_SLOT_STARTS, _SLOT_WIDTH = (1.1, 1.5), 0.25
-_EXCHANGE_ENDS, _SLOTS_END = 0.85, 1.85
+
+class Window(NamedTuple):
+    """When something is sent, in multiples of the deadline after the start of a scan.
+
+    It leaves at a random moment of its window, which blurs any small difference in latency between senders.
+    """
+
+    opens: float
+    closes: float
+
+
+BEACONS, ANSWERS, CAMS, REPORTS = Window(0.03, 0.12), Window(0.5, 0.58), Window(1.1, 1.75), Window(1.85, 1.95)
+LEADING, DECIDING = 0.38, 0.82
+"""When a car stops waiting for beacons, and for its leader's answer."""
 TOLERANCE = 0.01
-"""How late a sender may start, and how far the two clocks may differ."""
+"""How late a CAM may start, and how far the clocks of a pair may differ."""
 _LONGEST_SEND = 0.1
 
-_LONGEST_DEADLINE = 0.4
-"""As a share of the period. Both slots and the confirmation must fit into the scan."""
+_LONGEST_DEADLINE, _SCAN_ENDS = 0.4, 0.95
+"""As shares of the period. The CAMs and the reports must fit into the scan."""
 
 _random = secrets.SystemRandom()
 
 
 @dataclass(frozen=True)
-class PairSettings:
-    """The settings that both vehicles of a pair must share, checked."""
+class VehicleSettings:
+    """A vehicle's settings, checked."""
 
     rms: float
     max_shift: float
     rate: float
-    deadline_ms: float | None
-    """None lets the pair choose the deadline as it drives."""
-    profile: Profile
+    deadline_ms: float | None = None
+    """None stands for the longest that the rate allows."""
+    profile: Profile | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -45,20 +55,24 @@ class PairSettings:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    @property
+    def deadline(self) -> float:
+        """The seconds that a group has to agree on its points."""
+        return (self.deadline_ms or 1000 * _LONGEST_DEADLINE / self.rate) / 1000
+
     def by_flag(self) -> dict[str, Any]:
-        """The settings as the handshake compares them."""
+        """The settings as the handshake of a pair compares them."""
+        profile = self.profile and hashlib.sha256(self.profile.to_json().encode()).hexdigest()[:16]
         return {
             "--rms": self.rms,
             "--max-shift": self.max_shift,
             "--rate": self.rate,
-            "--deadline": "automatic" if self.deadline_ms is None else self.deadline_ms,
-            "--profile": hashlib.sha256(self.profile.to_json().encode()).hexdigest()[:16],
+            "--deadline": round(1000 * self.deadline, 9),
+            "--profile": profile or "not given",
         }
 
-    @property
-    def longest_deadline(self) -> float:
-        """The longest deadline that a scan can have under these settings, in seconds."""
-        return _LONGEST_DEADLINE / self.rate if self.deadline_ms is None else self.deadline_ms / 1000
+    def scan(self, index: int) -> "Scan":
+        return Scan(index, index / self.rate, self.deadline, (index + _SCAN_ENDS) / self.rate)
 
 
 @dataclass(frozen=True)
@@ -68,29 +82,21 @@ class Scan:
     index: int
     time: float
     deadline: float
-    """The seconds that the two vehicles have to agree on their points."""
+    ends: float
+    """When a car stops waiting for reports."""
 
-    @property
-    def exchange_ends(self) -> float:
-        return self.time + _EXCHANGE_ENDS * self.deadline
+    def at(self, deadlines: float) -> float:
+        return self.time + deadlines * self.deadline
 
-    @property
-    def ready_by(self) -> float:
-        return self.time + self.deadline
-
-    @property
-    def slots_end(self) -> float:
-        return self.time + _SLOTS_END * self.deadline
-
-    def random_moment(self, slot: int) -> float:
-        return self.time + (_SLOT_STARTS[slot] + _SLOT_WIDTH * _random.random()) * self.deadline
+    def random_moment(self, window: Window) -> float:
+        return self.at(_random.uniform(*window))
 
     @property
     def tolerance(self) -> float:
-        """The seconds after its moment by which sending must have begun."""
+        """The seconds after its moment by which sending a CAM must have begun."""
         return TOLERANCE * self.deadline
 
     @property
     def longest_send(self) -> float:
-        """The seconds after its moment by which sending must have ended."""
+        """The seconds after its moment by which sending a CAM must have ended."""
         return _LONGEST_SEND * self.deadline

@@ -8,14 +8,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from mixlane.errors import InputError
 from mixlane.files import scratch_folder
 from mixlane.live.credentials import make_credentials
-from mixlane.live.network import LISTENING
+from mixlane.live.transport.channel import open_channel
+from mixlane.live.transport.network import LISTENING, LOOPBACK
 
 TIMEOUT_S = 300.0
 """A first start compiles, which takes long on a busy machine."""
@@ -54,6 +55,12 @@ class Process:
     def port(self) -> int:
         return int(self.await_notice(LISTENING + r"[\d.]+:(\d+)\n")[1])
 
+    def give(self, text: str) -> None:
+        """Write all of the command's stdin, which must be a pipe with room for it."""
+        assert self.popen.stdin
+        with contextlib.suppress(BrokenPipeError), self.popen.stdin as pipe:  # `result` says why it broke
+            pipe.write(text.encode())
+
     def result(self, *, stop: bool = False) -> dict[str, Any]:
         """What the command prints when it ends, by itself or because it is told to ``stop``."""
         if stop:
@@ -78,12 +85,16 @@ class Process:
 
 
 class Testbed:
-    """Starts roadside units and vehicles as processes, with credentials for alice and bob."""
+    """Starts roadside units and vehicles as processes, with credentials for the vehicles that are named."""
 
-    def __init__(self, scratch: Path, cleanup: contextlib.ExitStack) -> None:
+    def __init__(self, scratch: Path, cleanup: contextlib.ExitStack, names: Sequence[str]) -> None:
         self._scratch, self._cleanup = scratch, cleanup
         self.credentials = scratch / "credentials"
-        make_credentials(self.credentials, ["alice", "bob"], days=1)
+        make_credentials(self.credentials, list(names), days=1)
+
+    def free_channel(self) -> int:
+        """The port of a channel on loopback that no other fleet uses."""
+        return int(self._cleanup.enter_context(open_channel((LOOPBACK, 0))).getsockname()[1])
 
     def start(self, *arguments: object, stdin: int = subprocess.DEVNULL) -> Process:
         process = Process(Path(tempfile.mkdtemp(dir=self._scratch)), *arguments, stdin=stdin)
@@ -99,6 +110,6 @@ class Testbed:
 
 
 @contextlib.contextmanager
-def open_testbed() -> Iterator[Testbed]:
+def open_testbed(names: Sequence[str] = ("alice", "bob")) -> Iterator[Testbed]:
     with scratch_folder() as scratch, contextlib.ExitStack() as cleanup:
-        yield Testbed(scratch, cleanup)
+        yield Testbed(scratch, cleanup, names)

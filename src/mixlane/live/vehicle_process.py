@@ -15,11 +15,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mixlane.live.account import Account
-from mixlane.live.credentials import tls_context
 from mixlane.live.feeds import Feed
-from mixlane.live.network import Address, announce
 from mixlane.live.on_board import OnBoardStream
-from mixlane.live.settings import PairSettings
+from mixlane.live.settings import VehicleSettings
+from mixlane.live.transport.meeting import Place, announce_place
+from mixlane.live.transport.network import Address
 from mixlane.live.vehicle import Vehicle, warm_up
 
 
@@ -28,8 +28,8 @@ class Setup:
     """Arguments that the caller has checked. Open files and sockets are passed as their descriptors."""
 
     feed: Feed
-    settings: PairSettings
-    partner: int | Address
+    settings: VehicleSettings
+    place: int | Address
     credentials: Path
     rsu: Address
     wait: float
@@ -38,7 +38,7 @@ class Setup:
 
     @property
     def descriptors(self) -> list[int]:
-        return [value for value in (self.partner, self.log, self.updates) if isinstance(value, int)]
+        return [value for value in (self.place, self.log, self.updates) if isinstance(value, int)]
 
 
 def _notify(text: str) -> None:
@@ -53,17 +53,18 @@ def _caller_is_gone() -> bool:
 def main() -> None:
     setup: Setup = pickle.load(sys.stdin.buffer)
     with contextlib.ExitStack() as stack:
-        partner: socket.socket | Address
-        if isinstance(setup.partner, int):
-            partner = stack.enter_context(socket.socket(fileno=setup.partner))
-            announce(partner, _notify)
+        place: Place
+        if isinstance(setup.place, int):
+            place = stack.enter_context(socket.socket(fileno=setup.place))
         else:
-            partner = setup.partner
-        context = tls_context(setup.credentials, listening=isinstance(setup.partner, int))
+            place = setup.place
+        announce_place(place, _notify)
         log = None if setup.log is None else stack.enter_context(os.fdopen(setup.log, "wb"))
-        warm_up(setup.settings)
+        warm_up()
         account, on_board = Account(setup.settings, _notify, log), OnBoardStream(lambda: setup.updates)
-        vehicle = Vehicle(setup.feed, setup.settings, partner, context, setup.rsu, account, on_board)
-        summary = vehicle.drive(setup.wait, _caller_is_gone)
+        vehicle = Vehicle(
+            setup.feed, setup.settings, place, setup.credentials, setup.rsu, setup.wait, account, on_board
+        )
+        summary = vehicle.drive(_caller_is_gone)
     if not _caller_is_gone():
         print(json.dumps(summary))

@@ -152,7 +152,7 @@ class Safety:
         if self._partial:
             members[batch.sender] = batch.key[MEMBER].to_numpy() != 0
             outsiders = ~members
-        everyone = slice(None)
+        everyone = np.ones(len(truth), np.bool_)
         cases = (
             (warned.plain, everyone),
             (warned.cooperative, members),

@@ -1,12 +1,10 @@
-"""The one rule by which a sender paces its error budget without seeing the future."""
-
-import math
+"""How a pair, or ``joint`` with a profile, paces one error budget without seeing the future."""
 
 import numpy as np
 
 from mixlane._numeric.compiled import Floats
 from mixlane.theory.allocation import confusion_cap
-from mixlane.theory.pair import limited_pull, step_distortion, step_gain, swap_probability
+from mixlane.theory.pair import limited_pull, step_distortion, swap_probability
 from mixlane.theory.profile import BIN_DELTA_SQ, Profile, bins_of, price_for, shares
 
 
@@ -53,22 +51,11 @@ class BudgetKeeper:
         self._price = price_for(gaps, steps, budget, self._cap, self._price)
         return self._price
 
-    def offer(
-        self, delta_sq: float, steps_ahead: int, gap: float = 0.0, max_shift: float = math.inf
-    ) -> tuple[float, float]:
-        """The pull and ν that the balance allows one pair now, or 0 and 0. Nothing is charged.
-
-        ``gap`` is the distance between the two positions, which only the shift limit needs.
-        """
+    def offer(self, delta_sq: float, steps_ahead: int) -> tuple[float, float]:
+        """The pull and ν that the balance allows one pair now, or 0 and 0. Nothing is charged."""
         t = self.price(np.array([delta_sq]), steps_ahead) * delta_sq
-        if gap > max_shift and step_gain(t, gap, max_shift, self._cap) <= 0.0:
-            return 0.0, 0.0
-        pull = limited_pull(t, gap, max_shift, self._cap)
+        pull = limited_pull(t, 0.0, np.inf, self._cap)
         nu = swap_probability(t, pull, self._cap)
-        if self._charged + step_distortion(delta_sq, pull, nu) <= self._funds:
-            return pull, nu
-        if not self._income or gap > max_shift or self.balance <= 0.0:
-            return 0.0, 0.0
-        share = min(self.balance / delta_sq, 0.25)  # spend what has been earned so far: ν(1 − ν) = share
-        nu = 2.0 * share / (1.0 + math.sqrt(1.0 - 4.0 * share))
-        return nu, nu
+        return (
+            (pull, nu) if self._charged + step_distortion(delta_sq, pull, nu) <= self._funds else (0.0, 0.0)
+        )

@@ -7,11 +7,11 @@ import re
 import secrets
 import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from mixlane.errors import InputError, argument
-from mixlane.live.settings import Scan
-from mixlane.live.timing import PreciseTimer
+from mixlane.live.settings import CAMS, Scan
+from mixlane.live.transport.timing import PreciseTimer
 
 Address = tuple[str, int]
 Notify = Callable[[str], None]
@@ -48,21 +48,6 @@ def bound_socket(kind: socket.SocketKind, address: Address) -> socket.socket:
     return listener
 
 
-@contextlib.contextmanager
-def open_partner(listen: int | str | None, connect: int | str | None) -> Iterator[socket.socket | Address]:
-    """A bound socket on which to wait for the partner, or else the address at which the partner waits."""
-    if listen is not None and connect is None:
-        with bound_socket(socket.SOCK_STREAM, parse_address("listen", listen, listening=True)) as listener:
-            yield listener
-    elif connect is not None and listen is None:
-        yield parse_address("connect", connect)
-    else:
-        raise InputError(
-            f"Give one vehicle {argument('listen', 7202)} and the other {argument('connect', 7202)}, "
-            "or another port. Give neither of them both."
-        )
-
-
 def announce(listener: socket.socket, notify: Notify) -> None:
     host, port = listener.getsockname()
     notify(f"{LISTENING}{host}:{port}")
@@ -73,7 +58,7 @@ def within_host(connection: socket.socket) -> bool:
     return own == peer or ipaddress.ip_address(peer).is_loopback
 
 
-class Radio:
+class CamSender:
     """Sends each CAM from a socket of its own, on a port that says nothing about the sender."""
 
     def __init__(self, rsu: Address) -> None:
@@ -84,14 +69,14 @@ class Radio:
         """On one host, the CAMs of vehicles with the same route have the same addresses."""
 
     def prepare(self) -> None:
-        """Open the next socket ahead of its scan, so that a slow vehicle keeps either slot equally well."""
+        """Open the next socket ahead of its scan, so that a slow vehicle keeps any moment equally well."""
         with contextlib.suppress(OSError):  # `send` tries again, and reports it
             self._ready = self._ready or self._open()
 
-    def send(self, packet: bytes, scan: Scan, slot: int) -> bool:
-        """Send at a random moment of the slot, or at once if it has passed. Returns whether it was kept."""
+    def send(self, packet: bytes, scan: Scan) -> bool:
+        """Send at a random moment of the window, or at once if that has passed. Returns whether on time."""
         sender, self._ready = self._ready or self._open(), None
-        moment = scan.random_moment(slot)
+        moment = scan.random_moment(CAMS)
         with sender:
             began = self._timer.wait(moment, scan.tolerance)
             sender.sendto(packet, self._rsu)

@@ -1,22 +1,22 @@
-"""How two vehicles pair up. Before any state is sent, they check settings and clocks and share a key."""
+"""How two vehicles pair up at an address. Before any state is sent, they check settings and clocks."""
 
-import hashlib
 import json
-import secrets
 import socket
 import ssl
 import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
-from mixlane._numeric.randomness import Randomness
 from mixlane.errors import argument
-from mixlane.live.link import Link, LinkTiming
-from mixlane.live.network import Address, within_host
-from mixlane.live.replay_clock import ReplayClock, StartOffer
-from mixlane.live.settings import TOLERANCE, PairSettings
+from mixlane.live.protocol.messages import StartOffer
+from mixlane.live.replay_clock import ReplayClock
+from mixlane.live.settings import TOLERANCE, Scan, VehicleSettings
+from mixlane.live.transport.link import Link
+from mixlane.live.transport.medium import Medium
+from mixlane.live.transport.network import Address, within_host
 
-PROTOCOL = "mixlane live 1"
+PROTOCOL = "mixlane live 2"
 _TIMEOUT_S = 3.0
 _RETRY_S, _RETRY_AFTER_REFUSAL_S = 0.1, 1.0
 _LONGEST_MESSAGE = 4096
@@ -59,22 +59,13 @@ class _JsonChannel:
         return data
 
 
-def _commitment(share: str, listening: bool) -> str:
-    # The role is included, so that neither side can echo the other's share.
-    return hashlib.sha256(json.dumps([PROTOCOL, listening, share]).encode()).hexdigest()
-
-
 def handshake(
-    connection: ssl.SSLSocket, settings: PairSettings, clock: ReplayClock, route: str, *, listening: bool
+    connection: ssl.SSLSocket, settings: VehicleSettings, clock: ReplayClock, *, listening: bool
 ) -> Link:
-    """Set up a link with a partner that TLS has authenticated.
-
-    Both vehicles contribute a share of the key. Each sends a hash of its share before either reveals one,
-    so that neither can choose the key.
-    """
-    channel, share, own = _JsonChannel(connection), secrets.token_hex(32), settings.by_flag()
-    channel.send(protocol=PROTOCOL, terms=own, route=route, commitment=_commitment(share, listening))
-    hello = channel.receive(protocol=str, terms=dict, route=str, commitment=str)
+    """Set up a link with a partner that TLS has authenticated."""
+    channel, own = _JsonChannel(connection), settings.by_flag()
+    channel.send(protocol=PROTOCOL, terms=own)
+    hello = channel.receive(protocol=str, terms=dict)
     if hello["protocol"] != PROTOCOL:
         raise RefusalError(f"it does not speak {PROTOCOL}. Run the same release on both")
     for flag, value in own.items():
@@ -82,68 +73,74 @@ def handshake(
             name = argument(flag.removeprefix("--").replace("-", "_"))
             raise RefusalError(f"{name} is {value} here and {str(other)[:20]!r} there. Give both the same")
 
-    channel.send(share=share)
-    theirs = channel.receive(share=str)["share"]
-    if _commitment(theirs, not listening) != hello["commitment"]:
-        raise RefusalError("its share of the randomness is not the one that it committed to")
-    key = hashlib.sha256(json.dumps([share, theirs] if listening else [theirs, share]).encode()).digest()
-
-    timing = _measure_timing(channel, listening)
-    if timing.clock_offset > TOLERANCE * settings.longest_deadline:
+    if (offset := _clock_offset(channel, listening)) > TOLERANCE * settings.deadline:
         remedy = "" if settings.deadline_ms is None else f", or raise {argument('deadline')}"
         raise RefusalError(
-            f"the clocks differ by at least {timing.clock_offset * 1000:,.2f} ms, which would mark the "
-            f"sender. Synchronise them{remedy}"
+            f"the clocks differ by at least {offset * 1000:,.2f} ms, which would mark the sender. "
+            f"Synchronise them{remedy}"
         )
     offer = clock.offer()
     channel.send(shift=offer.shift, started=offer.started)
     answer = channel.receive(shift=int, started=bool)
     clock.settle(offer, StartOffer(answer["shift"], answer["started"]))
-    addresses_differ = hello["route"] != route or not within_host(connection)
-    return Link(connection, Randomness(key), timing, listening=listening, addresses_differ=addresses_differ)
+    return Link(connection)
 
 
-def _measure_timing(channel: _JsonChannel, listening: bool) -> LinkTiming:
-    """Send the time back and forth. A message that arrives before it was sent proves a clock offset."""
-    early = round_trip = 0.0
-    sent = None
+def _clock_offset(channel: _JsonChannel, listening: bool) -> float:
+    """How far the clocks provably differ, in seconds. A time that arrives before it was sent is the proof."""
+    early = 0.0
     for turn in range(2 * _CLOCK_ROUNDS):
         if turn % 2 == listening:
-            sent = time.monotonic()
             channel.send(time=time.time())
         else:
             early = max(early, channel.receive(time=float)["time"] - time.time())
-            if sent is not None:
-                round_trip = max(round_trip, time.monotonic() - sent)
     channel.send(early=early)
-    return LinkTiming(round_trip, clock_offset=max(early, channel.receive(early=float)["early"]))
+    return max(early, float(channel.receive(early=float)["early"]))
 
 
-class Pairing(threading.Thread):
-    """Looks for a partner whenever there is none. It is a thread of its own, so it never delays a CAM."""
+class Pair(Medium):
+    """A fleet of two, over TLS. A thread looks for a partner whenever there is none, and so delays no CAM."""
 
     def __init__(
         self,
         place: socket.socket | Address,
         context: ssl.SSLContext,
-        settings: PairSettings,
+        settings: VehicleSettings,
         clock: ReplayClock,
-        route: str,
     ) -> None:
-        """Prepare to listen on, or connect to, ``place``. ``route`` is that of the vehicle's radio."""
-        super().__init__(daemon=True)
+        """Begin to listen on, or connect to, ``place``."""
         self._place, self._context, self._settings, self._clock = place, context, settings, clock
-        self._route, self._over = route, threading.Event()
-        self.link: Link | None = None
-        self.refusal: str | None = None
-        """Why the latest handshake failed."""
+        self._over = threading.Event()
+        self._link: Link | None = None
+        self._newest: Link | None = None
+        self._refusal: str | None = None
+        """The thread sets this and ``_newest``, which :meth:`news` takes over."""
+        threading.Thread(target=self._seek, name="pairing", daemon=True).start()
 
-    def stop(self) -> None:
+    def send(self, message: bytes, scan: Scan) -> None:
+        if self._link:
+            self._link.send(message)
+
+    def receive(self) -> Iterator[bytes]:
+        return self._link.receive() if self._link else iter(())
+
+    def news(self) -> Iterator[str]:
+        if self._link and self._link.broken:
+            yield f"Lost the partner: {self._link.broken}. Looking for it again."
+            self._link = None
+        if (newest := self._newest) and not newest.broken and newest is not self._link:
+            self._link = newest
+            yield "Paired."
+        refusal, self._refusal = self._refusal, None
+        if refusal:
+            yield f"Not paired: {refusal}."
+
+    def close(self) -> None:
         self._over.set()
-        if self.link:
-            self.link.close("the drive ended")
+        if self._newest:
+            self._newest.close("the drive ended")
 
-    def run(self) -> None:
+    def _seek(self) -> None:
         listening = isinstance(self._place, socket.socket)
         if isinstance(self._place, socket.socket):
             self._place.settimeout(_RETRY_S)
@@ -151,12 +148,12 @@ class Pairing(threading.Thread):
         pause = 0.0
         while not self._over.wait(pause):
             pause = _RETRY_S
-            if (self.link and not self.link.broken) or not (plain := self._connection()):
+            if (self._newest and not self._newest.broken) or not (plain := self._connection()):
                 continue
             try:
-                self.link, self.refusal = self._secure(plain, listening), None
+                self._newest, self._refusal = self._secure(plain, listening), None
             except (RefusalError, OSError) as error:
-                self.refusal = _cause(error)
+                self._refusal = _cause(error)
                 pause = 0.0 if listening else _RETRY_AFTER_REFUSAL_S
 
     def _connection(self) -> socket.socket | None:
@@ -173,7 +170,8 @@ class Pairing(threading.Thread):
             plain.settimeout(_TIMEOUT_S)
             connection = self._context.wrap_socket(plain, server_side=listening)
         try:
-            return handshake(connection, self._settings, self._clock, self._route, listening=listening)
+            self.host = "" if within_host(connection) else connection.getsockname()[0]
+            return handshake(connection, self._settings, self._clock, listening=listening)
         except BaseException:
             connection.close()
             raise

@@ -1,0 +1,1 @@
+"""How the messages of the protocol and the CAMs leave a vehicle, and when."""
