@@ -202,7 +202,7 @@ def vehicle(
 
 def _feed(source: Source, name: str | None, rate: float) -> "Feed":
     """Open the vehicle's states, and warm up: after checking a file, but before opening a stream."""
-    from mixlane.io.options import checked_origin
+    from mixlane.io.schema.options import checked_origin
     from mixlane.live.feeds import READING_STDIN, Lines, RecordedTrip
     from mixlane.live.vehicle import warm_up
     from mixlane.traffic.geo import Georeference

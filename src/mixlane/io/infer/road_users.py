@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Bools, Floats
-from mixlane.io.infer.columns import Column
 from mixlane.io.parsing.ids import Ids
-from mixlane.io.readers.table import ReadingLog
+from mixlane.io.schema.columns import InputColumn
+from mixlane.io.schema.table import ReadingLog
+from mixlane.traffic.row_counts import SUMO_PERSON
 from mixlane.traffic.rows import Rows, Stored, count, take
 from mixlane.traffic.spool import Spool
 
 NOT_A_MOTOR_VEHICLE = "pedestrian, cyclist or other object, not a motor vehicle"
-SUMO_PERSON = "person or container, not a vehicle"
 
 _PEOPLE = (
     "pedestrian ped pedtype person people human walker walk walking foot jogger runner child adult skater "
@@ -71,11 +71,14 @@ def names_road_users(cells: pl.Series) -> bool:
 class _Classes:
     """Follows one table's column of classes through its batches."""
 
-    def __init__(self, column: Column | None) -> None:
+    def __init__(self, column: InputColumn | None) -> None:
         self._station_types = column is not None and column.name.endswith("stationtype")
         self._ids = Ids()
         self._labels: list[str] = []
         self._is_other = np.zeros(1, bool)
+
+    def __len__(self) -> int:
+        return len(self._labels)
 
     def codes(self, cells: pl.Series) -> Floats:
         """A number per row that stands for its class, or -1 for a blank."""
@@ -90,6 +93,14 @@ class _Classes:
             self._labels += new
             self._is_other = np.concatenate((self._is_other[:-1], verdicts, [False]))
         return self._is_other[codes.astype(np.intp)]
+
+    def unknown(self) -> list[str]:
+        """Return the labels that count as motor vehicles only because they are not understood."""
+        if self._station_types:
+            return []
+        return sorted(
+            one for one in self._labels if not (is_other_road_user(one) or _mentions(one, _MOTOR_VEHICLES))
+        )
 
     def label(self, code: float) -> str:
         return self._labels[int(code)] if code >= 0 else ""
@@ -142,8 +153,8 @@ class _SumoPersons:
 class MotorVehicles:
     """Leaves out the rows of other road users."""
 
-    def __init__(self, columns: dict[str, Column], log: ReadingLog) -> None:
-        self._log = log
+    def __init__(self, columns: dict[str, InputColumn], log: ReadingLog) -> None:
+        self._log, self._column = log, columns.get("class")
         self._classes = _Classes(columns.get("class"))
         self._persons: _SumoPersons | None = None
         if "edge" in columns and "lane" in columns:
@@ -152,7 +163,7 @@ class MotorVehicles:
             )
 
     def of_batch(self, rows: Rows, batch: dict[str, pl.Series]) -> Rows:
-        """SUMO's rows without a lane stay for now, with their class under ``laneless``."""
+        """Drop other road users. SUMO's rows without a lane stay for now, marked under ``laneless``."""
         if "class" not in batch and not self._persons:
             return rows
         codes = self._classes.codes(batch["class"]) if "class" in batch else np.full(count(rows), -1.0)
@@ -182,6 +193,18 @@ class MotorVehicles:
             rows = self._without(self._without(rows, persons, SUMO_PERSON), cyclists, NOT_A_MOTOR_VEHICLE)
             if count(rows):
                 yield Stored.put(spool, rows)
+
+    def note_unknown_classes(self) -> None:
+        """Name the classes that are not understood. A column called ``label`` more often holds ids."""
+        unknown = self._classes.unknown()
+        if self._column and unknown and (self._column.name != "label" or len(unknown) < len(self._classes)):
+            listed = ", ".join(repr(label[:30]) for label in unknown[:12]) + (
+                " and more" if unknown[12:] else ""
+            )
+            self._log.note(
+                f"These classes in {self._column.label!r} were not understood, and count as motor vehicles: "
+                f"{listed}. If they are none, they give cover that does not exist: remove their rows."
+            )
 
     def _without(self, rows: Rows, which: Bools, reason: str) -> Rows:
         if not which.any():

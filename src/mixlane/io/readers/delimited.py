@@ -7,15 +7,17 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import polars as pl
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from mixlane.errors import InputError
-from mixlane.io.infer.columns import Header
+from mixlane.io.parsing.input_file import InputFile
 from mixlane.io.parsing.text import MAX_LINE, line_blocks
-from mixlane.io.readers.table import (
+from mixlane.io.schema.columns import Header
+from mixlane.io.schema.table import (
     FORMATS,
     MAX_COLUMNS,
     MAX_TITLE_ROWS,
@@ -43,6 +45,8 @@ def _reader(text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _cells(line: str, separator: str) -> list[str]:
+    if separator != " " and '"' not in line and separator + " " not in line and line[:1].strip():
+        return line.split(separator)
     try:
         return next(_reader(line, separator), [])
     except csv.Error:
@@ -50,7 +54,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _is_original_ngsim(cells: list[str]) -> bool:
-    """The first release has no header: 18 or 24 numbers, the fourth a time in tenths of a second."""
+    """Recognise a row of NGSIM's first release: 18 or 24 numbers, the fourth a time in tenths of a second."""
     numeric = all(re.fullmatch(r"-?[0-9.]+", cell) for cell in cells)
     return len(cells) in (18, 24) and numeric and bool(re.fullmatch(r"1[01][0-9]{6,9}00", cells[3]))
 
@@ -108,9 +112,31 @@ def _layout(lines: list[str], chosen: Mapping[str, str]) -> tuple[str, list[str]
     cells = _cells(line, separator)
     if _is_original_ngsim(cells):
         return separator, _NGSIM_LABELS + [""] * (len(cells) - len(_NGSIM_LABELS)), index
-    if numbered_only(chosen):
+    if numbered_only(chosen) or (not chosen and any(re.match(r"(?i)\s*POINT\s*\(", cell) for cell in cells)):
         return separator, [str(number + 1) for number in range(len(cells))], index
     return separator, cells, index + 1
+
+
+def _known_layout(lines: list[str], file: InputFile) -> tuple[str, list[str], int]:
+    """Like :func:`_layout`, but quick where an earlier file had the same header, or the same lack of one."""
+    shape = "no header: " + re.sub(r"[\w.-]*\d[\w.-]*", "0", lines[0][:1000])
+    for above, line in enumerate([shape, *lines]):
+        if line in file.known:
+            return *file.known[line], above
+    separator, labels, above = _layout([line[: 20 * MAX_COLUMNS] for line in lines], file.options.columns)
+    if (
+        above <= len(lines)
+        and [shape, *lines][above].strip()
+        and (above == 0 or Header(labels).score(file.options.columns) >= 2)
+    ):
+        file.known[[shape, *lines][above]] = separator, labels
+    return separator, labels, above
+
+
+def _notation(row: str, separator: str) -> frozenset[str]:
+    """Return what a first row shows of how times and numbers are written. A row of units shows itself."""
+    marks = r"(?<![\d.,])\d{10,}|\d[-/:]\d" + (r"|\d,\d" if separator != "," else "")
+    return frozenset(re.findall(marks, re.sub(r"\d", "0", row[:1000])) if re.search(r"\d", row) else [row])
 
 
 def _whole_records(blocks: Iterator[str]) -> Iterator[str]:
@@ -132,7 +158,7 @@ def _whole_records(blocks: Iterator[str]) -> Iterator[str]:
 def _regular(
     text: str, lines: int, separator: str, width: int, indices: Sequence[int]
 ) -> list[pl.Series] | None:
-    """The fast way, for text in which every line is a row of the header's width."""
+    """Parse text quickly, or return None unless every line is a row of the header's width."""
     quoted = '"' in text
     if separator == " " or (quoted and ' "' in text):
         return None
@@ -141,7 +167,9 @@ def _regular(
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(text.encode()),
-            arrow_csv.ReadOptions(column_names=names, block_size=2 * MAX_LINE),
+            arrow_csv.ReadOptions(
+                column_names=names, block_size=2 * MAX_LINE, use_threads=len(text) > MAX_LINE
+            ),
             arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
             arrow_csv.ConvertOptions(column_types=wanted, include_columns=list(wanted), check_utf8=False),
         )
@@ -153,7 +181,7 @@ def _regular(
 def _irregular(
     text: str, line: int, separator: str, width: int, indices: Sequence[int], log: ReadingLog
 ) -> list[pl.Series]:
-    """Row by row. A row may lack its last cells, but one with too many may have shifted, and is left out."""
+    """Parse text row by row. A row with too many cells may have shifted, and is left out."""
     columns: list[list[str]] = [[] for _ in indices]
     cells, lines_in_row = [], 0
     try:
@@ -182,15 +210,20 @@ def _irregular(
     return [pl.Series(column, dtype=pl.String) for column in columns]
 
 
-def read_delimited(text: Iterator[str], chosen: Mapping[str, str], log: ReadingLog) -> Table:
-    """The table in a text, below any title rows."""
-    blocks, start = line_blocks(text), ""
+def recognises(file: InputFile) -> bool:
+    """Take any text. This reader comes last, and says what is wrong with a text that is no table."""
+    return True
+
+
+def read(file: InputFile) -> list[Table]:
+    """Return the table in a text, below any title rows."""
+    blocks, start, log = line_blocks(file.text()), "", file.log
     for block in blocks:
         start += block
         if start.count("\n") > MAX_TITLE_ROWS or len(start) > MAX_LINE:
             break
     lines = start.split("\n", MAX_TITLE_ROWS)
-    separator, labels, above = _layout([line[: 20 * MAX_COLUMNS] for line in lines[:MAX_TITLE_ROWS]], chosen)
+    separator, labels, above = _known_layout(lines[:MAX_TITLE_ROWS], file)
     if len(labels) > MAX_COLUMNS:
         raise InputError(f"there are more than {MAX_COLUMNS:,} columns. Keep only those that are needed.")
     if separator == " " and 0 < max((len(line.split()) for line in lines[above:-1]), default=0) < len(labels):
@@ -218,4 +251,8 @@ def read_delimited(text: Iterator[str], chosen: Mapping[str, str], log: ReadingL
         return [pl.Series(column[1:], dtype=pl.String) for column in columns]
 
     container = {"\t": "TSV", " ": "text"}.get(separator, "CSV")
-    return Table(container, Header(labels), batches, functools.cache(preview))
+    row = next(filter(str.strip, lines[above:]), "")
+    table = Table(
+        container, Header(labels), batches, functools.cache(preview), notation=_notation(row, separator)
+    )
+    return [replace(table, empty=not row and len(lines) <= MAX_TITLE_ROWS)]

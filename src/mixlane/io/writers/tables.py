@@ -17,10 +17,10 @@ _FORMULA_STARTS = r"^([\s]*[=+\-@]|[\t\r'])"
 
 
 class Writer(Protocol):
-    """The file's bytes do not depend on how the rows were divided into batches."""
+    """Writes a table batch by batch. The file's bytes do not depend on how the rows were divided."""
 
     def encode(self, rows: pl.DataFrame, first_row: int) -> Any:
-        """The part of the work that any thread may do, in any order."""
+        """Prepare a batch for writing. Any thread may do this, in any order."""
 
     def write(self, encoded: Any) -> None: ...
 
@@ -113,9 +113,13 @@ def read_batches(path: Path, types: dict[str, Any]) -> Iterator[pl.DataFrame]:
         raise InputError(f"{path} cannot be read ({cause}). Restore it, or make the run again.") from None
 
 
+def as_spreadsheet_text() -> pl.Expr:
+    """All text, with an apostrophe put before any that a spreadsheet would run as a formula."""
+    return pl.col(pl.String).str.replace(_FORMULA_STARTS, "'$1")
+
+
 def spreadsheet_csv(table: pl.DataFrame) -> str:
-    """CSV in which text that a spreadsheet would run as a formula has an apostrophe put before it."""
-    return table.with_columns(pl.col(pl.String).str.replace(_FORMULA_STARTS, "'$1")).write_csv()
+    return table.with_columns(as_spreadsheet_text()).write_csv()
 
 
 def unquote_spreadsheet(table: pl.DataFrame) -> pl.DataFrame:
