@@ -1,9 +1,11 @@
 """The tables of docs/figures.md, other than speed, as Markdown. Name some parts to print only those.
 
-The parts `town` and `release` need only a clone. The others are skipped where their data is absent.
+The parts `town`, `fleet`, `adoption` and `release` need only a clone. The others are skipped where their data
+is absent.
 """
 
 import argparse
+import functools
 import tempfile
 from importlib.resources import files
 from pathlib import Path
@@ -24,6 +26,8 @@ TRACES = {
     "OpenACC": "openacc/dynamic_part5.csv",
     "SUMO grid": "sumo/fcd_60s.csv",
 }
+ADOPTIONS = (0.1, 0.3, 0.6, 1.0)
+RADIO_LOSSES = (0.0, 0.05)
 ON_BOLOGNA = ("joint", "slow", "csp", "mix-zones")
 SCENES = 40
 
@@ -67,6 +71,57 @@ def city(name, trace, schemes):
         "False",
     )
     table(f"{name}: {traffic}", header, map(city_row, results))
+
+
+@functools.cache
+def audited_fleet(trace, loss=0.0, adoption=1.0):
+    """The audit of `fleet` at 3 m, as a row of a comparison."""
+    scheme = mixlane.Scheme.named("fleet", radio_loss=loss)
+    return mixlane.compare(mixlane.read(trace), 3, schemes=[scheme], adoption=adoption, seed=1)["results"][0]
+
+
+def fleet_rows(name, trace):
+    """`joint` is run only for its bits, and `fleet` once more for its vehicles' errors."""
+    traffic = mixlane.read(trace)
+    with tempfile.TemporaryDirectory() as folder:
+        stored = {"out": Path(folder, "run"), "format": "parquet", "force": True, "seed": 1}
+        most = mixlane.obfuscate(traffic, 3, **stored).summary["entropy_bits_per_message"]
+        for loss in RADIO_LOSSES:
+            run = mixlane.obfuscate(
+                traffic, 3, scheme=mixlane.Scheme.named("fleet", radio_loss=loss), **stored
+            )
+            errors = f"{run.summary['rms_expected']:.2f} m, {run.vehicles['rms_expected'].max():.2f} m"
+            _, bits, followed, _, _, _, missed, false = city_row(audited_fleet(trace, loss, 1.0))
+            of_joint = words.share(run.summary["entropy_bits_per_message"] / most)
+            yield name, words.share(loss), bits, of_joint, errors, followed, missed, false
+
+
+def fleets(cities):
+    header = (
+        "Traffic",
+        "Radio loss",
+        "Bits",
+        "Of `joint`'s",
+        "RMS: all, worst car",
+        "Followed",
+        "Missed",
+        "False",
+    )
+    table("A fleet at 3 m", header, (row for one in cities.items() for row in fleet_rows(*one)))
+
+
+def adoption_row(trace, adoption):
+    result = audited_fleet(trace, 0.0, adoption)
+    warnings = (
+        f"{words.missed_warnings(result, who)}, {words.share(result[f'{who}warnings_false_share'])}"
+        for who in (words.COOPERATIVE, words.OUTSIDER, words.ROADSIDE)
+    )
+    return words.share(adoption), *city_row(result)[1:3], *warnings
+
+
+def adoptions(trace):
+    header = ("Adoption", "Bits", "Followed", "Member: missed, false", "No member", "Roadside unit")
+    table("Adoption of `fleet` in the town, at 3 m", header, (adoption_row(trace, one) for one in ADOPTIONS))
 
 
 def release_rows(name, trace):
@@ -179,13 +234,15 @@ def short_traces(data):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="town, release, bologna or real")
+    parser.add_argument("parts", nargs="*", help="town, fleet, adoption, release, bologna or real")
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the sample data")
     parser.add_argument("--bologna", type=Path, default=ROOT / "build" / "bologna.parquet", help="its trace")
     given = parser.parse_args()
     bologna = {"Bologna": given.bologna} if given.bologna.exists() else {}
     parts = {
         "town": (ROOT, lambda: city("The town", town(), ["all"])),
+        "fleet": (ROOT, lambda: fleets({"The town": town()} | bologna)),
+        "adoption": (ROOT, lambda: adoptions(town())),
         "release": (ROOT, lambda: releases(given.data, {"The town": town()} | bologna)),
         "bologna": (given.bologna, lambda: city("Bologna", given.bologna, ON_BOLOGNA)),
         "real": (given.data, lambda: short_traces(given.data)),

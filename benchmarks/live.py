@@ -13,9 +13,9 @@ from results import Row
 from mixlane.io.readers.capture import read_cams
 from mixlane.io.writers.cams import NOISE_BYTES, packets
 from mixlane.live import demo
-from mixlane.live.network import LOOPBACK
 from mixlane.live.testbed import open_testbed
-from mixlane.live.timing import sleep_until
+from mixlane.live.transport.network import LOOPBACK
+from mixlane.live.transport.timing import sleep_until
 
 DRIVE_S = 30
 CARS, SCANS = 1000, 100

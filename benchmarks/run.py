@@ -5,7 +5,7 @@ import os
 import platform
 import sys
 
-PARTS = ("allocation", "reading", "throughput", "city", "tracking", "cams", "start_up", "live")
+PARTS = ("allocation", "reading", "throughput", "city", "tracking", "cams", "start_up", "live", "fleet")
 
 
 def main(parts):
