@@ -14,7 +14,7 @@ logarithm or a power, whose last bit can differ between machines.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -139,6 +139,16 @@ def _nearest(states: Floats, count: int, centre: int, radius: float, most: int, 
     return kept
 
 
+@inline
+def _bring_least_to(place: int, cost: Floats, ends: Ints, count: int) -> None:
+    """One step of a selection sort, which suits a list that is short and seldom needed to its end."""
+    least = place
+    for other in range(place + 1, count):
+        least = other if cost[other] < cost[least] else least
+    cost[place], cost[least] = cost[least], cost[place]
+    ends[place], ends[least] = ends[least], ends[place]
+
+
 @kernel
 def choose_leader(view: View, count: int, largest: int, max_shift: float) -> int:
     """The row of the leader of row 0, among the first ``count`` rows of the view.
@@ -161,7 +171,8 @@ def choose_leader(view: View, count: int, largest: int, max_shift: float) -> int
                 cost[pairs], ends[pairs] = price * (squared + _SAME_STATE_M2) * jitter, i * MOST_IN_VIEW + j
                 pairs += 1
     leader, members, cheapest = np.arange(size), np.ones(size, np.int64), np.full(size, np.inf)
-    for pair in np.argsort(cost[:pairs]):
+    for pair in range(pairs):
+        _bring_least_to(pair, cost, ends, pairs)
         one, other = leader[ends[pair] // MOST_IN_VIEW], leader[ends[pair] % MOST_IN_VIEW]
         if one != other and members[one] + members[other] <= largest:
             if (cheapest[other], tokens[rows[other]]) < (cheapest[one], tokens[rows[one]]):
@@ -262,7 +273,8 @@ def remaining_entropy(
     The eavesdropper sees which points are missing. What remains is the same mechanism on the other rows and
     columns of W. Afterwards the workspace holds those, in the order of the members.
     """
-    points, kept_prices, kept = work.best_points, np.empty(size), 0
+    points, kept_prices = work.best_points, np.empty(size)
+    kept: Any = np.int64(0)  # a plain 0 would compile `assess` twice
     for k in range(size):
         if sent[k]:
             for axis in range(points.shape[1]):

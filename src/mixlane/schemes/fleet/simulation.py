@@ -130,7 +130,8 @@ def _choose_leaders(cars: _Cars, choosing: Ints, recent: Ints, scan: int, rules:
     view = View(np.empty((len(recent), 4)), np.empty(len(recent)), np.empty(len(recent), np.int64))
     vehicles = np.empty(len(recent), np.int64)
     for own in choosing:
-        car, count = cars[own], 0
+        car = cars[own]
+        count: Any = np.int64(0)  # a plain 0 would compile `choose_leader` twice
         _foresee(view.states, 0, car, car.latest, scan, rules)
         found = look_around(grid, mask, places, view.states[0, 0], view.states[0, 1], radius)
         for i in range(-1, found):
@@ -207,6 +208,7 @@ def _mix(
 def _drive(
     cars: _Cars,
     recent: Ints,
+    known: int,
     numbers: Ints,
     starts: Ints,
     vehicle: Ints,
@@ -215,13 +217,13 @@ def _drive(
     draws: Floats,
     rules: Rules,
     out: Outcome,
-) -> Ints:
-    """Run the scans with these ``numbers``. ``recent`` lists the cars that were lately on the road.
+) -> int:
+    """Run the scans with these ``numbers``.
 
-    Returns that list as it is after the last scan.
+    The first ``known`` entries of ``recent`` list the cars that were lately on the road, and it has room for
+    one more per row. Returns their number after the last scan.
     """
-    most, largest, known = np.max(starts[1:] - starts[:-1]), rules.largest, len(recent)
-    recent = np.concatenate((recent, np.empty(len(vehicle), np.int64)))
+    most, largest = len(vehicle), rules.largest
     floats, ints = np.empty((4, largest)), np.empty((3, largest), np.int64)
     work, roster = new_workspace(largest, state.shape[1]), ints[2]
     answered = np.empty(largest, np.bool_)
@@ -279,7 +281,7 @@ def _drive(
                 for k in range(size):
                     group.rows[k] = listed[roster[k]]
                 _mix(cars, vehicle, state, draws, cars[vehicle[row]], group, size, rules, out)
-    return recent[:known].copy()
+    return known
 
 
 @kernel
@@ -312,7 +314,9 @@ class Simulation:
         out = Outcome(np.arange(rows), state.copy(), price, cost, np.full(rows, TRUE_STATE), nats)
         heights = np.full(rows, math.nan) if level is None else np.array(level, np.float64)
         starts, vehicle = np.array(scans.starts, np.int64), np.array(scans.vehicle, np.int64)
-        self._recent = _drive(
-            self._cars, self._recent, numbers, starts, vehicle, state, heights, draws, self._rules, out
+        known, recent = len(self._recent), np.append(self._recent, np.empty(rows, np.int64))
+        known = _drive(
+            self._cars, recent, known, numbers, starts, vehicle, state, heights, draws, self._rules, out
         )
+        self._recent = recent[:known].copy()
         return out
