@@ -73,11 +73,13 @@ def labelled(schemes: Sequence[BuiltInScheme]) -> dict[str, BuiltInScheme]:
 
 def _least_noise(traffic: Traffic, scheme: BuiltInScheme, bits: float, options: dict[str, Any]) -> float:
     """Noise promises no entropy, so search on what the eavesdropper measures, always with the same draws."""
-    if len(traffic) > _SEARCH_ROWS:
+    if len(traffic) > _SEARCH_ROWS and not scheme.promises_bits:  # a fleet needs its scans in a row
         traffic = Trace(traffic).sample(_SEARCH_ROWS).traffic
 
     def shortfall(rms: float) -> float:
         run = obfuscate(traffic, rms, scheme=scheme, **options)
+        if scheme.promises_bits:
+            return bits / max(run.info.entropy_bits_per_message or 0.0, 1e-12)
         eavesdropper = Eavesdropper(run.info)
         for batch in read_ground_truth(run):
             eavesdropper.add(split_by_size(batch, run.info))
