@@ -143,6 +143,16 @@ def test_cars_on_a_bridge_do_not_mix_with_those_below():
     assert entropy_audit(run)["consistent"]
 
 
+def test_only_a_comparison_finds_the_budget_for_some_bits():
+    traffic = read(standing([(0, 0), (10, 0)], 40))
+    found = mixlane.compare(traffic, target_bits=0.2, schemes=["fleet"], seed=1)["results"][0]
+    assert (
+        found["entropy_bits_per_message"] == pytest.approx(0.2, rel=0.02) and 2.7 < found["rms_budget"] < 3.5
+    )
+    with pytest.raises(mixlane.InputError, match="cannot see the future"):
+        mixlane.obfuscate(traffic, target_bits=0.2, scheme="fleet")
+
+
 @pytest.mark.parametrize("parameters", [{"radio_loss": 1.5}, {"radio_loss": "x"}, {"radio_range_m": -1}])
 def test_an_impossible_radio_is_refused(parameters):
     with pytest.raises(mixlane.InputError, match=next(iter(parameters))):

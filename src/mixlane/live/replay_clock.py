@@ -10,6 +10,7 @@ from mixlane.theory.fleet import epoch_scans
 
 _LEAD_S = 0.5
 LONGEST_PAUSE_S = 60.0
+_LONGEST_WAIT_S = 1e9
 _LIVE_WITHIN_S = 600.0
 
 
@@ -28,7 +29,7 @@ class ReplayClock:
         live = last_time == math.inf and abs(first_time - time.time()) < _LIVE_WITHIN_S
         self.shift: int | None = 0 if live else None
         """Scan index = trace time × rate + shift. None until the drive is settled."""
-        self._planned = self._shift_to_start_in(max(wait, _LEAD_S))
+        self._planned = self._shift_to_start_in(min(max(wait, _LEAD_S), _LONGEST_WAIT_S))
 
     def _shift_to_start_in(self, seconds: float) -> int:
         """A whole number of epochs, so that a trip has the same epochs whenever it is driven."""

@@ -61,7 +61,7 @@ def duration(seconds: float) -> str:
 def run_name(result: Result) -> str:
     at = f" at {metres(result['rms_budget'])}" if result["has_budget"] else ""
     adoption = result.get("adoption", 1.0)
-    return result["scheme"] + at + (f" with {share(adoption)} adoption" if adoption < 1.0 else "")
+    return result["scheme"] + at + (f" ({share(adoption)} adoption)" if adoption < 1.0 else "")
 
 
 def measured_bits(result: Result) -> str:

@@ -82,6 +82,10 @@ class Broadcast:
             notes.append(f"These cannot use ETSI's triggers, and sent in every scan: {', '.join(fixed)}.")
         if unsized:
             notes.append(f"These published no sizes, which would void their bits: {', '.join(unsized)}.")
+        if self.adoption < 1.0:
+            notes.append(
+                "At partial adoption, the bits and the trips followed are those of the members alone."
+            )
         if whole:
             notes.append(f"These form no groups, so every vehicle took part: {', '.join(whole)}.")
         return notes

@@ -81,8 +81,9 @@ def configured(scheme: Scheme | str, settings: Settings) -> BuiltInScheme:
     """The scheme with the shared arguments applied. The one that was passed in is not changed."""
     chosen, given = resolved(scheme), settings.changed()
     if "target_bits" in given and not chosen.takes("target_bits"):
+        reason = "cannot see the future" if chosen.promises_bits else "guarantees no bits"
         raise InputError(
-            f"The scheme {chosen.name} guarantees no bits, so it cannot take {argument('target_bits')}. "
+            f"The scheme {chosen.name} {reason}, so it cannot take {argument('target_bits')}. "
             f"Give {argument('rms')}, or let `compare` measure the error that each scheme needs."
         )
     for name in ("profile", "phi"):
