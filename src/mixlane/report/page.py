@@ -28,7 +28,7 @@ _RECEIVERS = (
     "messages alone. Under a scheme with no groups, all cars get those warnings."
 )
 _COOPERATIVE = (
-    "The same for a member of the scheme that uses its partners' true states. The figure above it is for one "
+    "The same for a member of the scheme that uses its partners' true states. The figure before it is for one "
     "that ignores them."
 )
 _LISTENERS = (
