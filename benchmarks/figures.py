@@ -5,6 +5,7 @@ is absent.
 """
 
 import argparse
+import contextlib
 import functools
 import tempfile
 from importlib.resources import files
@@ -73,54 +74,62 @@ def city(name, trace, schemes):
     table(f"{name}: {traffic}", header, map(city_row, results))
 
 
+@contextlib.contextmanager
+def run_at_3_m(trace, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "run")
+        yield mixlane.obfuscate(mixlane.read(trace), 3, seed=1, out=out, format="parquet", **options)
+
+
 @functools.cache
-def audited_fleet(trace, loss=0.0, adoption=1.0):
-    """The audit of `fleet` at 3 m, as a row of a comparison."""
-    scheme = mixlane.Scheme.named("fleet", radio_loss=loss)
-    return mixlane.compare(mixlane.read(trace), 3, schemes=[scheme], adoption=adoption, seed=1)["results"][0]
+def audited_fleet(trace, loss, adoption):
+    """The audit of `fleet`, and the expected error of the car that has the largest."""
+    with run_at_3_m(trace, scheme=mixlane.Scheme.named("fleet", radio_loss=loss), adoption=adoption) as run:
+        result = mixlane.audit(run)
+        assert result["consistent"], result["mismatches"]
+        return result, run.vehicles["rms_expected"].max()
+
+
+def privacy_cells(result):
+    followed = f"{words.share(result['followed_end_to_end'])} ({words.interval(result)})"
+    return words.bits(result["entropy_bits_per_message_measured"]), followed
+
+
+def warning_cells(result, *receivers):
+    for who in receivers:
+        false = result[f"{who}warnings_false_share"]
+        yield "-" if false is None else f"{words.missed_warnings(result, who)}, {words.share(false)}"
 
 
 def fleet_rows(name, trace):
-    """`joint` is run only for its bits, and `fleet` once more for its vehicles' errors."""
-    traffic = mixlane.read(trace)
-    with tempfile.TemporaryDirectory() as folder:
-        stored = {"out": Path(folder, "run"), "format": "parquet", "force": True, "seed": 1}
-        most = mixlane.obfuscate(traffic, 3, **stored).summary["entropy_bits_per_message"]
-        for loss in RADIO_LOSSES:
-            run = mixlane.obfuscate(
-                traffic, 3, scheme=mixlane.Scheme.named("fleet", radio_loss=loss), **stored
-            )
-            errors = f"{run.summary['rms_expected']:.2f} m, {run.vehicles['rms_expected'].max():.2f} m"
-            _, bits, followed, _, _, _, missed, false = city_row(audited_fleet(trace, loss, 1.0))
-            of_joint = words.share(run.summary["entropy_bits_per_message"] / most)
-            yield name, words.share(loss), bits, of_joint, errors, followed, missed, false
+    with run_at_3_m(trace) as run:
+        of_joint = run.summary["entropy_bits"]
+    for loss in RADIO_LOSSES:
+        result, worst = audited_fleet(trace, loss, 1.0)
+        yield (
+            name,
+            words.share(loss),
+            words.share(result["entropy_bits_promised"] / of_joint),
+            *privacy_cells(result),
+            f"{result['rms_expected']:.2f} m, {worst:.2f} m",
+            *warning_cells(result, "", words.COOPERATIVE, words.ROADSIDE),
+        )
 
 
 def fleets(cities):
-    header = (
-        "Traffic",
-        "Radio loss",
-        "Bits",
-        "Of `joint`'s",
-        "RMS: all, worst car",
-        "Followed",
-        "Missed",
-        "False",
-    )
-    table("A fleet at 3 m", header, (row for one in cities.items() for row in fleet_rows(*one)))
+    header = ("Traffic", "Radio loss", "Of `joint`'s bits", "Bits", "Followed", "RMS: all, worst car")
+    rows = (row for one in cities.items() for row in fleet_rows(*one))
+    table("`fleet` at 3 m", (*header, "By messages alone", "Member", "Roadside unit"), rows)
 
 
 def adoption_row(trace, adoption):
-    result = audited_fleet(trace, 0.0, adoption)
-    warnings = (
-        f"{words.missed_warnings(result, who)}, {words.share(result[f'{who}warnings_false_share'])}"
-        for who in (words.COOPERATIVE, words.OUTSIDER, words.ROADSIDE)
-    )
-    return words.share(adoption), *city_row(result)[1:3], *warnings
+    result, _ = audited_fleet(trace, 0.0, adoption)
+    warnings = warning_cells(result, words.COOPERATIVE, words.OUTSIDER, words.ROADSIDE)
+    return words.share(adoption), *privacy_cells(result), *warnings
 
 
 def adoptions(trace):
-    header = ("Adoption", "Bits", "Followed", "Member: missed, false", "No member", "Roadside unit")
+    header = ("Adoption", "Bits", "Followed", "Member", "No member", "Roadside unit")
     table("Adoption of `fleet` in the town, at 3 m", header, (adoption_row(trace, one) for one in ADOPTIONS))
 
 
