@@ -1,9 +1,12 @@
 """The tables of docs/figures.md, other than speed, as Markdown. Name some parts to print only those.
 
-The parts `town` and `release` need only a clone. The others are skipped where their data is absent.
+The parts `town`, `fleet`, `adoption` and `release` need only a clone. The others are skipped where their data
+is absent.
 """
 
 import argparse
+import contextlib
+import functools
 import tempfile
 from importlib.resources import files
 from pathlib import Path
@@ -24,6 +27,8 @@ TRACES = {
     "OpenACC": "openacc/dynamic_part5.csv",
     "SUMO grid": "sumo/fcd_60s.csv",
 }
+ADOPTIONS = (0.1, 0.3, 0.6, 1.0)
+RADIO_LOSSES = (0.0, 0.05)
 ON_BOLOGNA = ("joint", "slow", "csp", "mix-zones")
 SCENES = 40
 
@@ -67,6 +72,65 @@ def city(name, trace, schemes):
         "False",
     )
     table(f"{name}: {traffic}", header, map(city_row, results))
+
+
+@contextlib.contextmanager
+def run_at_3_m(trace, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "run")
+        yield mixlane.obfuscate(mixlane.read(trace), 3, seed=1, out=out, format="parquet", **options)
+
+
+@functools.cache
+def audited_fleet(trace, loss, adoption):
+    """The audit of `fleet`, and the expected error of the car that has the largest."""
+    with run_at_3_m(trace, scheme=mixlane.Scheme.named("fleet", radio_loss=loss), adoption=adoption) as run:
+        result = mixlane.audit(run)
+        assert result["consistent"], result["mismatches"]
+        return result, run.vehicles["rms_expected"].max()
+
+
+def privacy_cells(result):
+    followed = f"{words.share(result['followed_end_to_end'])} ({words.interval(result)})"
+    return words.bits(result["entropy_bits_per_message_measured"]), followed
+
+
+def warning_cells(result, *receivers):
+    for who in receivers:
+        false = result[f"{who}warnings_false_share"]
+        yield "-" if false is None else f"{words.missed_warnings(result, who)}, {words.share(false)}"
+
+
+def fleet_rows(name, trace):
+    with run_at_3_m(trace) as run:
+        of_joint = run.summary["entropy_bits"]
+    for loss in RADIO_LOSSES:
+        result, worst = audited_fleet(trace, loss, 1.0)
+        yield (
+            name,
+            words.share(loss),
+            words.share(result["entropy_bits_promised"] / of_joint),
+            *privacy_cells(result),
+            f"{result['rms_expected']:.2f} m, {worst:.2f} m",
+            *warning_cells(result, "", words.COOPERATIVE, words.ROADSIDE),
+        )
+
+
+def fleets(cities):
+    header = ("Traffic", "Radio loss", "Of `joint`'s bits", "Bits", "Followed", "RMS: all, worst car")
+    rows = (row for one in cities.items() for row in fleet_rows(*one))
+    table("`fleet` at 3 m", (*header, "By messages alone", "Member", "Roadside unit"), rows)
+
+
+def adoption_row(trace, adoption):
+    result, _ = audited_fleet(trace, 0.0, adoption)
+    warnings = warning_cells(result, words.COOPERATIVE, words.OUTSIDER, words.ROADSIDE)
+    return words.share(adoption), *privacy_cells(result), *warnings
+
+
+def adoptions(trace):
+    header = ("Adoption", "Bits", "Followed", "Member", "No member", "Roadside unit")
+    table("Adoption of `fleet` in the town, at 3 m", header, (adoption_row(trace, one) for one in ADOPTIONS))
 
 
 def release_rows(name, trace):
@@ -179,13 +243,15 @@ def short_traces(data):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="town, release, bologna or real")
+    parser.add_argument("parts", nargs="*", help="town, fleet, adoption, release, bologna or real")
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the sample data")
     parser.add_argument("--bologna", type=Path, default=ROOT / "build" / "bologna.parquet", help="its trace")
     given = parser.parse_args()
     bologna = {"Bologna": given.bologna} if given.bologna.exists() else {}
     parts = {
         "town": (ROOT, lambda: city("The town", town(), ["all"])),
+        "fleet": (ROOT, lambda: fleets({"The town": town()} | bologna)),
+        "adoption": (ROOT, lambda: adoptions(town())),
         "release": (ROOT, lambda: releases(given.data, {"The town": town()} | bologna)),
         "bologna": (given.bologna, lambda: city("Bologna", given.bologna, ON_BOLOGNA)),
         "real": (given.data, lambda: short_traces(given.data)),
