@@ -28,8 +28,8 @@ _RECEIVERS = (
     "messages alone. Under a scheme with no groups, all cars get those warnings."
 )
 _COOPERATIVE = (
-    "The same for a member of the scheme that uses its partners' true states. The figure before it is for one "
-    "that ignores them."
+    "The same for a member of the scheme that uses its partners' true states. The figure before it is for "
+    "one that ignores them."
 )
 _LISTENERS = (
     "An attacker with few listeners hears only part of the traffic. Each scheme is shown at the budget that "
