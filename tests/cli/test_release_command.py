@@ -15,13 +15,17 @@ def command(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 
-def test_a_release_says_what_to_share(tmp_path):
+def test_a_release_says_what_to_share(tmp_path, few_trees):
     main_road(240, rate=1, headway=1.0, length=2000).write_parquet(tmp_path / "road.parquet")
     out = tmp_path / "out"
     flags = ("--max-followed", 0.5, "--format", "parquet", "--seed", 1)
     result = command("release", tmp_path / "road.parquet", "-o", out, *flags)
     assert result.exit_code == 0, result.output
-    assert sorted(path.name for path in (out / "public").iterdir()) == ["datasheet.html", "messages.parquet"]
+    assert sorted(path.name for path in (out / "public").iterdir()) == [
+        "counts.csv",
+        "datasheet.html",
+        "messages.parquet",
+    ]
     messages = pl.read_parquet(out / "public/messages.parquet")
     assert f"{len(messages):,} messages in {messages['pseudonym'].n_unique():,} pieces" in result.stdout
     assert "of 240 trips" in result.stdout and "target 50%" in result.stdout

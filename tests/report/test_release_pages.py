@@ -2,18 +2,19 @@
 
 import re
 import shutil
+from dataclasses import asdict
 
 import numpy as np
 import polars as pl
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from mixlane.releasing.settings import ShuffleSettings
 from mixlane.report.datasheet import datasheet
 from mixlane.report.release_page import Examples, private_page
 
 NAME = "</script><img src=x onerror=alert(1)>"
-PARAMETERS = {"cell_m": 400.0, "window_s": 300.0, "gap_m": 8.0, "speed_swap": 0.15, "lane_swap_m": 1.3}
-PARAMETERS |= {"rate_noise": 0.03, "shift_m": 0.3, "trim_m": 200.0, "least_vehicles": 3}
+PARAMETERS = asdict(ShuffleSettings(ids="trips"))
 
 
 def followed(share):
@@ -29,12 +30,25 @@ def summary(top_speed=40, lone_trip=0.0, start=12.3, note="a note", braking=3):
     usefulness |= {"busy_cells_away": 0, "geh_under_5_share_away": None, "speed_bin_mps": 1.0}
     usefulness |= {"speed_shares_input": speeds, "speed_shares_published": speeds}
     usefulness |= {"hard_braking_input": braking, "hard_braking_kept": 1, "hard_braking_invented": 2}
+    usefulness |= {"count_shortfall": 0.08}
+    controls = dict.fromkeys(("nearest_ends", "drawing_lots"), 0.004) | {"joints_listed": 0.99}
+    controls |= {f"known_answer_{name}": 0.9 for name in ("followed", "joints_right", "vehicles_followed")}
+    provenance = {"version": "0.1.0", "made": "2024-05-06", "seeded": False, "timezone": None}
+    provenance |= {"first_time": f"{start} s", "last_time": "600 s", "columns_left_out": [note]}
+    singled_out = {"picked_out": lone_trip, "trip_learned": lone_trip}
     return followed(0.064) | {
+        "controls": controls,
+        "provenance": provenance | {"files": [{"name": NAME + note, "sha256": "0" * 64}]},
+        **{"joints": 999, "joints_right": 0.2, "sighting_median_m": 400.0, "sighting_p95_m": 900.0},
+        **{"singled_out": singled_out, "singled_out_before": singled_out, "vehicles_followed": 0.064},
+        **{"usual_ends": 100, "homes_found": 0.05, "homes_found_before": 1.0 - lone_trip},
+        **{"own_fixes": False, "time_kind": "seconds", "kept_columns": [], "columns": {"pseudonym": "Int64"}},
+        "vehicles": 501,
         "messages": 88_000,
         "message_interval_s": 0.1,
         "crs": None,
         "notes": [note],
-        "input": {"files": [note]},
+        "input": {"notes": [note], "left_out": {"repeated": braking}},
         "max_shift_realised": start,
         "followed_with_half_the_times": 0.11,
         "followed_by_chance": 0.004,
@@ -88,7 +102,16 @@ def test_the_datasheet_shows_nothing_of_single_trips_or_of_the_input():
 def test_the_datasheet_gives_the_figures_and_claims_no_more():
     page = datasheet(summary(braking=50))
     assert not re.search("<script|anonym|Private|lat, lon", page)
-    for text in ("follows 6.4% of", "keeps 88% of", "5 to 8%", ">11%<", ">2%<", "no such cell", "no proof"):
+    for text in (
+        "follows 6.4% of",
+        "keeps 88% of",
+        "5 to 8%",
+        ">11%<",
+        ">2%<",
+        "no such cell",
+        "no proof",
+        "8% too low",
+    ):
         assert text in page
     assert "lat, lon" in datasheet(summary() | {"crs": "EPSG:32632"})
 

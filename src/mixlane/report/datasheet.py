@@ -36,7 +36,10 @@ class Credits(NamedTuple):
     licence: str | None = None
 
 
-def datasheet(summary: Result, credits: Credits) -> str:
+NO_CREDITS = Credits()
+
+
+def datasheet(summary: Result, credits: Credits = NO_CREDITS) -> str:
     """Make the page from a release's summary."""
     title, shortfall = credits.title or "Shuffled vehicle messages", summary["usefulness"]["count_shortfall"]
     texts = {
