@@ -154,6 +154,7 @@ def release_rows(name, trace):
         change(controls["known_answer_vehicles_followed"], summary["vehicles_followed"]),
         change(summary["singled_out_before"]["picked_out"], summary["singled_out"]["picked_out"]),
         change(summary["homes_found_before"], summary["homes_found"]),
+        words.share(summary["homes_found_by_extending"]),
     )
     braking = "{hard_braking_kept:,} of {hard_braking_input:,}, and {hard_braking_invented:,}"
     uses = (
@@ -169,7 +170,8 @@ def release_rows(name, trace):
 
 RELEASE_TABLES = {
     "Releases: the claim": "Pieces|Period|Followed|Nearest ends|Lots|Joints listed|Told all times|Told half",
-    "Releases: three questions": "Joints right|From a sighting|Ids followed|Singled out|Homes found",
+    "Releases: three questions": "Joints right|From a sighting|Ids followed|Singled out|Homes found|By "
+    "extending",
     "Releases: usefulness": "Kept|Busy cells|Speed error|Counts low by|GEH under 5|Hard braking kept, and "
     "invented",
 }

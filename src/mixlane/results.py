@@ -122,6 +122,7 @@ class Controls(TypedDict):
     known_answer_followed: float | None
     known_answer_joints_right: float | None
     known_answer_vehicles_followed: float | None
+    thinned_joints_right: float | None
     passed: bool
 
 
@@ -246,6 +247,7 @@ class BeforeAndAfter(TypedDict):
     usual_ends: int
     homes_found_before: float | None
     homes_found: float | None
+    homes_found_by_extending: float | None
 
 
 class FileDigest(TypedDict):

@@ -95,3 +95,21 @@ def test_a_long_run_goes_on_with_the_settings_that_did_best_on_its_beginning(mon
     assert len(traffic) > 1 << 20 and result["trips"] == 140
     assert {name: len(attempts) for name, attempts in chosen[0].items()} == {"kalman": 1, "informed": 1}
     assert result["trackers"]["informed"]["followed_end_to_end_by_place"] > 0.9
+
+
+def test_pieces_that_are_ambiguous_at_their_true_times_are_checked_in_thinner_traffic():
+    """200 cars stop and go on one road, with a fix each on the same full minutes."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 3000, (200, 1)) + rng.uniform(300, 700, (200, 3)).cumsum(axis=1)
+    fixes = pl.DataFrame(
+        {"vehicle": np.arange(600) // 3, "time": np.arange(600) % 3 * 60, "x": x.ravel(), "y": 0}
+    )
+    scheme = mixlane.Scheme.named("shuffle", single_fixes=True, trim_m=0, least_vehicles=1)
+    result = mixlane.audit(mixlane.obfuscate(read(fixes.with_columns(vx=8, vy=0)), scheme=scheme, seed=1))
+    assert (
+        result["controls"]["known_answer_joints_right"]
+        < 0.2
+        < 0.5
+        < result["controls"]["thinned_joints_right"]
+    )
+    assert result["controls"]["passed"] and result["followed_end_to_end"] < 0.1

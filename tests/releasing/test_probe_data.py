@@ -17,7 +17,12 @@ from mixlane.cli.app import app
 from mixlane.metrics.entropy import Eavesdropper
 from mixlane.releasing.census import ids_last
 from mixlane.releasing.clock import folded
+from mixlane.releasing.fixes import gather_fixes
+from mixlane.releasing.kept_columns import with_publishable_columns
+from mixlane.releasing.settings import ShuffleSettings
+from mixlane.releasing.survey import survey
 from mixlane.runs.ground_truth import read_ground_truth
+from mixlane.traffic.table import Trace
 
 DRIVERS = 70
 HOMES = np.column_stack((60.0 * np.arange(DRIVERS) % 1200 - 1500, 150 + 60.0 * (np.arange(DRIVERS) // 20)))
@@ -107,7 +112,7 @@ def test_all_three_attacks_succeed_before_and_fail_after(released):
     _, summary, table, _ = released
     assert summary["controls"]["known_answer_followed"] > 0.9 and summary["followed_end_to_end"] <= 0.3
     assert summary["singled_out_before"]["trip_learned"] > 0.9 > 0.5 > summary["singled_out"]["trip_learned"]
-    assert summary["usual_ends"] == DRIVERS
+    assert summary["usual_ends"] == DRIVERS and summary["homes_found_by_extending"] > summary["homes_found"]
     assert summary["homes_found_before"] > 0.8 and summary["homes_found"] <= 0.3
     assert (KDTree(table.select("x", "y")).query(HOMES)[0] < 25).mean() <= 0.03
 
@@ -155,6 +160,14 @@ def test_a_strict_audit_fails_a_missed_target_and_a_changed_column(released, tmp
 def test_a_column_that_stays_with_a_vehicle_is_refused_by_name(column):
     with pytest.raises(mixlane.ReleaseRefused, match="'extra' acts as an id"):
         mixlane.release(read(commuters().with_columns(extra=column)), keep=["extra"])
+
+
+def test_classes_that_are_rare_together_are_blank():
+    number = pl.col("vehicle").str.slice(1).cast(int)
+    trace = Trace(read(commuters().with_columns(tall=number < 35, red=number.is_between(34, 50))))
+    trips = survey(gather_fixes(trace, ("tall", "red")), DRIVERS, ShuffleSettings())
+    assert (1, 1) in trips.kept.unique().rows()
+    assert set(with_publishable_columns(trips).kept.rows()) == {(1, 0), (0, 1), (0, 0), (None, None)}
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,10 @@ def summary(top_speed=40, lone_trip=0.0, start=12.3, note="a note", braking=3):
     usefulness |= {"speed_shares_input": speeds, "speed_shares_published": speeds}
     usefulness |= {"hard_braking_input": braking, "hard_braking_kept": 1, "hard_braking_invented": 2}
     usefulness |= {"count_shortfall": 0.08}
-    controls = dict.fromkeys(("nearest_ends", "drawing_lots"), 0.004) | {"joints_listed": 0.99}
+    controls = dict.fromkeys(("nearest_ends", "drawing_lots"), 0.004) | {
+        "joints_listed": 0.99,
+        "thinned_joints_right": None,
+    }
     controls |= {f"known_answer_{name}": 0.9 for name in ("followed", "joints_right", "vehicles_followed")}
     provenance = {"version": "0.1.0", "made": "2024-05-06", "seeded": False, "timezone": None}
     provenance |= {"first_time": f"{start} s", "last_time": "600 s", "columns_left_out": [note]}
@@ -44,6 +47,7 @@ def summary(top_speed=40, lone_trip=0.0, start=12.3, note="a note", braking=3):
         **{"usual_ends": 100, "homes_found": 0.05, "homes_found_before": 1.0 - lone_trip},
         **{"own_fixes": False, "time_kind": "seconds", "kept_columns": [], "columns": {"pseudonym": "Int64"}},
         "vehicles": 501,
+        "homes_found_by_extending": 0.4,
         "messages": 88_000,
         "message_interval_s": 0.1,
         "crs": None,

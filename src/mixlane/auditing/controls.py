@@ -23,6 +23,9 @@ PASS_MARK = 0.5
 """An attack passes if it lists this share of the true joints, and gets this share of its known answer."""
 LOW_FIGURE = 0.5
 """A lower share of trips followed is given only if the attack passed."""
+_THINNING = 50
+"""Fixes a minute apart in a busy town cannot be joined even at their true times. In traffic this much thinner
+they can, unless the attack is blind."""
 _SAMPLE_ROWS = 1 << 17
 _UNBROKEN_STEPS = 1.5
 
@@ -38,11 +41,15 @@ class Answer(NamedTuple):
         return self.followed is None or max(self.followed, self.joints_right or 0.0) >= PASS_MARK
 
 
-def told_true_times(contest: Contest, told: Bools) -> Answer:
-    """Attack moved pieces again, knowing the true times of those that are ``told``."""
+def told_true_times(contest: Contest, told: Bools, thinning: int = 1) -> Answer:
+    """Attack moved pieces again, knowing the true times of those that are ``told``.
+
+    With ``thinning``, the trips are dealt into that many groups, each of which has the roads to itself.
+    """
     run, joints = contest.piece_run, contest.joints
     assert joints
-    start, end = (np.where(told, time, np.nan) for time in (joints.true_start, joints.true_end))
+    later = joints.trip % thinning * 2.0 * (joints.true_end.max() - joints.true_start.min())
+    start, end = (np.where(told, time + later, np.nan) for time in (joints.true_start, joints.true_end))
     if Learned.name in contest.successors:
         labels = run.known_joints(contest.training)
         problem = run.problem(contest.training).told(start, end, labels)
@@ -112,6 +119,11 @@ def controlled_result(contest: Contest, subject: Subject, pool: OrderedPool) -> 
         run, training = contest.piece_run, contest.training
         listed = run.problem(training).joints_listed(run.known_joints(training))
     answer = _known_answer(contest, subject, pool)
+    thinned = None
+    if not answer.passes and subject.run.info.moved_in_time:
+        thinned = told_true_times(
+            contest, np.ones(len(contest.piece_run.pieces()), np.bool_), _THINNING
+        ).joints_right
     result["controls"] = {
         "nearest_ends": contest.floors[NEAREST_ENDS],
         "drawing_lots": contest.floors.get(DRAWING_LOTS),
@@ -119,7 +131,9 @@ def controlled_result(contest: Contest, subject: Subject, pool: OrderedPool) -> 
         "known_answer_followed": answer.followed,
         "known_answer_joints_right": answer.joints_right,
         "known_answer_vehicles_followed": answer.vehicles_followed,
-        "passed": answer.passes and (listed is None or listed >= PASS_MARK),
+        "thinned_joints_right": thinned,
+        "passed": (answer.passes or (thinned or 0.0) >= PASS_MARK)
+        and (listed is None or listed >= PASS_MARK),
     }
     if not result["controls"]["passed"] and result["followed_end_to_end_by_place"] < LOW_FIGURE:
         result["followed_end_to_end"] = result["vehicles_followed"] = None

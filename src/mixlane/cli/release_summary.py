@@ -27,7 +27,8 @@ def _other_attacks(summary: Result) -> list[tuple[str, str]]:
     if summary["usual_ends"]:
         homes = (
             f"{share(summary['homes_found'])} of {counted(summary['usual_ends'], 'usual trip end')} "
-            f"({share(summary['homes_found_before'])} before)"
+            f"({share(summary['homes_found_before'])} before), and "
+            f"{share(summary['homes_found_by_extending'])} by one who extends trimmed trips"
         )
     return [
         ("", f"{share(summary['followed_with_half_the_times'])} if half the pieces' true times leak"),

@@ -47,7 +47,7 @@ def files_in(folder: str, log: ReadingLog) -> list[str]:
 
 
 def file_labels(paths: Sequence[str]) -> list[str]:
-    """Return each file's name without its ending, and with as many folders as it takes to tell them apart."""
+    """Return the files' stems, or if those collide, their names with enough folders to tell them apart."""
     parts = [Path(path).absolute().parts for path in paths]
     for depth in range(max(map(len, parts), default=1)):
         labels = [

@@ -34,7 +34,7 @@ class Crossings(NamedTuple):
     """Even on a line of constant x, and odd on one of constant y."""
     speed: Floats
     lateral: Floats
-    """The position across the road, in metres towards ``normal``."""
+    """The position projected on ``normal``. Only differences within a gate mean anything."""
     normal: Floats
     """The gate's unit vector across the road."""
 

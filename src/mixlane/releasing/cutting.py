@@ -61,7 +61,9 @@ def drop_stubs(selection: Selection, trips: Trips) -> None:
     beside_a_gap = np.isin(selection.pieces.first, trips.resumes) | np.isin(
         selection.pieces.stop, trips.resumes
     )
-    selection.keep(~(stubs() & beside_a_gap), reasons.BETWEEN_GAPS)
+    # A piece with no crossing has no place at which it could have company, or swap its speed.
+    uncut = (selection.pieces.entry == NOWHERE) & (selection.pieces.exit == NOWHERE)
+    selection.keep(~((stubs() | uncut) & beside_a_gap), reasons.BETWEEN_GAPS)
     selection.keep(~stubs(), reasons.STUB)
 
 

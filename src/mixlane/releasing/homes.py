@@ -10,6 +10,8 @@ from mixlane.releasing.trip_ends import SAME_END_M, TripEnds, clusters
 FOUND_M = 100.0
 _REACHES_M = (SAME_END_M, 100.0, 200.0, 400.0)
 """The attacker tries all of these. A wide one gathers the ends that lie around a trimmed circle."""
+_ONWARD_SHARES = (0.0, 0.3, 0.6)
+"""Of the trim: how far an attacker tries to extend the trips. The usual trimmed end lacks 0.6."""
 _LEAST_ENDS, _LEAST_SHARE = 2, 0.25
 """A cluster points at a door if it holds so many ends from that door, and they make up this share of it."""
 
@@ -49,20 +51,28 @@ class Homes:
         self.count = len(np.unique(self._owner[self._usual]))
         """The vehicles that have one. If ids may be per trip, each such door counts as a vehicle."""
 
-    def _found(self, rows: Ints, door: Ints) -> float | None:
+    def _found(self, places: Floats, door: Ints) -> float | None:
         if not self.count:
             return None
-        found = (doors_found(self._doors, self._trips.true[rows, :2], door, reach) for reach in _REACHES_M)
+        found = (doors_found(self._doors, places, door, reach) for reach in _REACHES_M)
         return max(len(np.unique(self._owner[own & self._usual])) for own in found) / self.count
 
     def found_in_input(self) -> float | None:
         """The share of those vehicles that have a usual end found. None if there is no such vehicle."""
-        return self._found(self._ends.row, self._ends.door)
+        return self._found(self._trips.true[self._ends.row, :2], self._ends.door)
 
-    def found_in(self, pieces: Spans) -> float | None:
-        """The same for published pieces. The attacker is told which of them begin and end their trips."""
+    def found_in(self, pieces: Spans, onward_m: float = 0.0) -> float | None:
+        """The same for published pieces. The attacker is told which of them begin and end their trips.
+
+        It first extends each trip at both ends by ``onward_m``, in a straight line.
+        """
         opens, closes = np.diff(pieces.trip, prepend=-1) != 0, np.diff(pieces.trip, append=-1) != 0
-        rows = np.append(pieces.first[opens], pieces.stop[closes] - 1)
-        return self._found(
-            rows, self._ends.door[np.append(pieces.trip[opens], pieces.trip[closes] + len(self._trips))]
-        )
+        state = self._trips.true[np.append(pieces.first[opens], pieces.stop[closes] - 1)]
+        outward = np.repeat([-1.0, 1.0], opens.sum()) / np.maximum(np.hypot(*state[:, 2:].T), 1e-9)
+        door = self._ends.door[np.append(pieces.trip[opens], pieces.trip[closes] + len(self._trips))]
+        return self._found(state[:, :2] + onward_m * outward[:, None] * state[:, 2:], door)
+
+    def found_by_extending(self, pieces: Spans, trim_m: float) -> float | None:
+        """The same for an attacker who knows the trim, and tries to undo it. No target applies to this."""
+        found = [self.found_in(pieces, share * trim_m) for share in _ONWARD_SHARES]
+        return max(share or 0.0 for share in found) if self.count else None

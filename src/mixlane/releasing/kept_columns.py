@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from mixlane._numeric.compiled import Floats, Ints
+from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.attacks.learned.pieces import MOST_FURTHER
 from mixlane.errors import InputError, ReleaseRefused, argument
 from mixlane.io.writers.tables import as_spreadsheet_text
 from mixlane.releasing.census import grid_cells
 from mixlane.releasing.survey import SHARED_VEHICLES, Trips
 from mixlane.runs.derived_columns import DERIVED_NAMES
-from mixlane.traffic.observations import STANDARD_COLUMNS
+from mixlane.traffic.observations import STANDARD_COLUMNS, codes
 
 _RESERVED = {*STANDARD_COLUMNS, *DERIVED_NAMES, "pseudonym", "vehicle", "geometry"}
 _MOST_CLASSES = 12
@@ -99,6 +99,14 @@ def _rounded(values: pl.Series) -> pl.Series:
     return (((values / step).round() * step).round(max(-power, 0)) + 0.0).cast(values.dtype)
 
 
+def _rare(values: pl.Series, trips: Trips, trip: Ints) -> Bools:
+    return trips.census.users(codes(values), trip) < SHARED_VEHICLES
+
+
+def _blanked(values: pl.Series, rows: Bools) -> pl.Series:
+    return values.set(pl.Series(rows), None if values.dtype.is_numeric() else "")
+
+
 def _publishable(column: pl.Series, trips: Trips, trip: Ints) -> pl.Series:
     values, remedy = (
         _plain(column),
@@ -117,13 +125,13 @@ def _publishable(column: pl.Series, trips: Trips, trip: Ints) -> pl.Series:
                 f"narrows it down to 1 in {1.0 / crowd:,.0f}. {remedy}"
             )
     values = _rounded(values)
-    rare = trips.census.users(values.rank("dense").fill_null(0).to_numpy(), trip) < SHARED_VEHICLES
+    rare = _rare(values, trips, trip)
     if 2 * rare.sum() > len(rare):
         raise ReleaseRefused(
             f"Most values of the column {column.name!r} belong to fewer than {SHARED_VEHICLES} vehicles, so "
             f"they could name them. {remedy}"
         )
-    return values.set(pl.Series(rare), None if values.dtype.is_numeric() else "")
+    return _blanked(values, rare)
 
 
 def with_publishable_columns(trips: Trips) -> Trips:
@@ -131,4 +139,9 @@ def with_publishable_columns(trips: Trips) -> Trips:
     if trips.kept is None or not len(trips):
         return trips
     trip = trips.trip_of(np.arange(len(trips.time)))
-    return replace(trips, kept=pl.DataFrame([_publishable(column, trips, trip) for column in trips.kept]))
+    kept = pl.DataFrame([_publishable(column, trips, trip) for column in trips.kept])
+    # Classes that are each common may be rare together, and then mark a vehicle.
+    if len(classes := [column.name for column in kept if column.n_unique() <= _MOST_CLASSES]) > 1:
+        rare = _rare(kept.select(classes).to_struct(), trips, trip)
+        kept = kept.with_columns(_blanked(kept[name], rare) for name in classes)
+    return replace(trips, kept=kept)

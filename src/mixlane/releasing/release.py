@@ -215,6 +215,9 @@ def _summary(search: Search, done: _Confirmed, progress: Progress) -> tuple[Rele
             "usual_ends": search.homes.count,
             "homes_found_before": search.homes.found_in_input(),
             "homes_found": search.homes.found_in(made.selection.pieces),
+            "homes_found_by_extending": search.homes.found_by_extending(
+                made.selection.pieces, made.settings.trim_m
+            ),
             "kept_share": useful["kept_share"],
             "usefulness": useful,
             "tried": search.tried,

@@ -27,7 +27,7 @@ _COLUMNS = {
     "day_type": "Whether it was a weekday, or a Saturday or Sunday.",
     "time_of_day": "The time as hours, minutes and seconds.",
 }
-_KEPT_COLUMN = "From the recording. Numbers are rounded, and values that few vehicles have are blank."
+_KEPT_COLUMN = "From the recording. Numbers may be rounded, and values that few vehicles have are blank."
 
 
 class Credits(NamedTuple):

@@ -69,7 +69,7 @@ def followed(result: Result) -> str:
 
 
 def protection(summary: Result) -> str:
-    homes = summary["homes_found"]
+    homes, extending = summary["homes_found"], summary["homes_found_by_extending"]
     rows = [
         (
             "Trips followed by the strongest attacker tried, with the 95% confidence interval",
@@ -84,6 +84,7 @@ def protection(summary: Result) -> str:
         ("Joints made right", words.share(summary["joints_right"])),
         ("How far a vehicle is followed from one sighting, in the median", sighting(summary)),
         ("Vehicles whose usual trip end is found", "none has one" if homes is None else f"{homes:.0%}"),
+        *([] if homes is None else [("The same, by one who extends trimmed trips", f"{extending:.0%}")]),
     ]
     return markup.table(("Attack", "Result"), rows, marked=[0]) + markup.paragraph(
         f"{FOLLOWED} The attacker knows the method, and was trained on this very data with some of the true "

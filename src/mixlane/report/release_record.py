@@ -14,8 +14,9 @@ def questions(summary: Result) -> str:
     """Linking, singling out and inference, each before and after."""
     controls, target = summary["controls"], f"\ntarget {share(summary['max_followed'])}"
     before, after = summary["singled_out_before"], summary["singled_out"]
-    homes = ("none has one",) * 2
+    homes, extending = ("none has one",) * 2, "none has one"
     if summary["usual_ends"]:
+        extending = share(summary["homes_found_by_extending"])
         homes = share(summary["homes_found_before"]), share(summary["homes_found"]) + target
     rows = [
         (
@@ -44,6 +45,7 @@ def questions(summary: Result) -> str:
             share(after["trip_learned"]),
         ),
         ("Inference: vehicles whose usual trip end is found", *homes),
+        ("Inference: the same, by one who extends trimmed trips. No target applies", homes[0], extending),
     ]
     meanings = {
         "Linking": f"{release_parts.FOLLOWED} Before is the same attack on the same pieces at their true "
@@ -74,11 +76,13 @@ def attacks(summary: Result) -> str:
         ("Control: the learned tracker, told all true times", share(controls["known_answer_followed"])),
         ("The same, told half of them. No target applies", share(summary["followed_with_half_the_times"])),
     ]
+    thinned = controls["thinned_joints_right"]
+    thinned = "" if thinned is None else f", or {share(thinned)} once the traffic was thinned"
     distance = release_parts.sighting(summary).replace("\n", " in the median, and ")
     return markup.table(("Attacker", "Trips followed"), rows, marked=[0]) + markup.paragraph(
         f"The attack passed its controls: it considered {share(controls['joints_listed'])} of the "
         f"{summary['joints']:,} true joints, and made {share(controls['known_answer_joints_right'])} of them "
-        f"right with nothing moved. From one sighting, a vehicle is followed for {distance}."
+        f"right with nothing moved{thinned}. From one sighting, a vehicle is followed for {distance}."
     )
 
 
@@ -121,11 +125,15 @@ def not_covered(summary: Result) -> str:
         "shuffle, and summary.json describes your input.",
         "A second release": "Two releases of the same trips can be matched with each other. Release a "
         "recording once.",
-        "Outside knowledge": "Signal phases, camera records or a map of the houses may help an attacker. A "
-        f"trimmed trip still shows its end to within {summary['parameters']['trim_m']:,g} m, plus the length "
-        "of any rare lane.",
+        "Outside knowledge": "Signal phases, camera records or a map of the houses may help an attacker.",
+        "Doors on shared roads": "Trimming hides a door, and not its street. Where a trip ends on a "
+        "straight, shared road, extending the published part leads close to the door.",
         "Better attackers": "This is measured protection. It is no proof and no legal finding.",
     }
+    if summary["parameters"]["ids"] == "trips":
+        entries["One busy vehicle"] = (
+            "The ids may be per trip, so one vehicle's many trips in a day count as company."
+        )
     if summary["parameters"]["ids"] == "trips" and summary["parameters"]["days"] != "date":
         entries["One driver's other days"] = (
             "The ids do not show which trips are one driver's, so a join to that driver's other day "

@@ -15,7 +15,7 @@ from mixlane.attacks.learned.reach import extended, sides
 from mixlane.attacks.learned.scoring import TrainingPairs, held_out_scores
 from mixlane.attacks.streaming import Knowledge
 
-_ROOM, _ROOM_PER_PIECE = 16_000_000, 40
+_ROOM, _ROOM_PER_PIECE = 16_000_000, 64
 """The pairs that may be added to reach the true joints: whichever of these allows more."""
 
 

@@ -148,7 +148,7 @@ def _note_motion(start: Any, end: Any, time: float, speed: float, heading: float
 
 @inline
 def _note_chord(start: Any, end: Any, time: float, x: float, y: float) -> None:
-    """Keep the latest step at the end of a segment, and the first at its start."""
+    """Store the duration, velocity and gain in speed of the latest step in ``end``, and once in ``start``."""
     step = time - end.time
     vx, vy = (x - end.x) / step, (y - end.y) / step
     end.chord_gain = math.hypot(vx, vy) - math.hypot(end.chord_vx, end.chord_vy)

@@ -40,7 +40,7 @@ _BATCH_ROWS = 1 << 15
 
 
 class ChosenJoins(NamedTuple):
-    """The joins that the tracker chose, and how it did on the cuts."""
+    """The joins chosen between real tracks, and how well the tracker mended its artificial cuts."""
 
     old: Ints
     new: Ints
