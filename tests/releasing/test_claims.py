@@ -11,6 +11,9 @@ from scipy.spatial.distance import cdist
 import mixlane
 from mixlane.releasing.search import Search
 
+# A weaker learned tracker makes claims lower, and so these tests stricter.
+pytestmark = pytest.mark.usefixtures("few_trees")
+
 
 def followed_by_nearest_ends(run):
     """The best of a few untrained attackers, which see only the messages. The key scores them."""

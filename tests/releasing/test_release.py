@@ -20,7 +20,7 @@ def road():
 
 
 @pytest.fixture(scope="module")
-def released(road, tmp_path_factory):
+def released(road, tmp_path_factory, few_trees):
     out = tmp_path_factory.mktemp("release") / "out"
     return out, mixlane.release(road, out=out, seed=1).summary
 

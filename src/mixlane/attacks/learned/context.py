@@ -99,7 +99,7 @@ class Context:
             (features.starts, self._successor, -1),
         ):
             seconds = (
-                np.abs(own["time"] - own["time"][link])
+                np.maximum(np.abs(own["time"] - own["time"][link]), 1e-3)
                 if features.in_real_time
                 else features.knowledge.interval_s
             )
