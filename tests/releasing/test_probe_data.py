@@ -99,7 +99,7 @@ def test_each_message_is_a_fix_with_a_coarse_velocity(released):
     assert (table["speed"].round(1) % 2 == 0).all() and (
         table["heading"].drop_nulls().round() % 30 == 0
     ).all()
-    assert fixes["wipers"].equals(fixes["wipers_true"])
+    assert set(fixes.filter(pl.col("wipers").ne_missing(pl.col("wipers_true")))["vehicle"]) == {"d0"}
 
 
 def test_rare_values_are_blank_and_formulas_are_text(released):
