@@ -79,7 +79,8 @@ def test_three_cars_find_each_other_give_nothing_away_and_outlive_their_leader(t
         assert result["dropped"]["stranger"] == 2
         assert result["rms_expected"] <= RMS and result["largest_group"] == 3
         assert not result["address_marks_sender"] and path.stat().st_mode & 0o077 == 0
-    assert results[-1]["dropped"]["stale"] >= 1
+    # The car whose datagram was replayed takes it for an echo of its own. The other two count it.
+    assert sum(result["dropped"]["stale"] >= 1 for result in results) >= 2
 
     # Contents: the eavesdropper lacks the bits that the logs claim.
     cams = demo.heard(tmp_path)
