@@ -18,6 +18,7 @@ from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.pools import OrderedPool
 from mixlane.schemes.built_in import Disclosure
 from mixlane.traffic.observations import NO_PSEUDONYM, GroundTruth, Observations
+from mixlane.traffic.trips import UNBROKEN_STEPS
 
 PASS_MARK = 0.5
 """An attack passes if it lists this share of the true joints, and gets this share of its known answer."""
@@ -27,7 +28,6 @@ _THINNING = 50
 """Fixes a minute apart in a busy town cannot be joined even at their true times. In traffic this much thinner
 they can, unless the attack is blind."""
 _SAMPLE_ROWS = 1 << 17
-_UNBROKEN_STEPS = 1.5
 
 
 class Answer(NamedTuple):
@@ -82,7 +82,7 @@ def _on_true_states(subject: Subject, pool: OrderedPool) -> Answer:
     knowledge = Knowledge(step_s, tau=info.tau_s, scheme=Disclosure(), messages=info.messages)
     for trackers in ({}, {Learned.name: Learned()}):
         entries = floors(knowledge) | {name: one.attempts(knowledge) for name, one in trackers.items()}
-        log = RealTimeLog(info.vehicles, _UNBROKEN_STEPS * step_s)
+        log = RealTimeLog(info.vehicles, UNBROKEN_STEPS * step_s)
         contest = Contest(knowledge, dict(trackers), entries, pool, log)
         for batch in _undefended(subject):
             contest.add(batch)

@@ -7,8 +7,8 @@ import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.errors import InputError, argument
-from mixlane.releasing.census import DAY_S
 from mixlane.releasing.survey import Trips
+from mixlane.runs.derived_columns import DAY_S
 
 OUTSIDE = -1
 """The period of a time before the first edge or after the last."""

@@ -11,12 +11,11 @@ from mixlane.releasing.fixes import SourceRows, Timing
 from mixlane.releasing.reasons import PARKED, RARE_PATH, SINGLE_PIECE
 from mixlane.releasing.settings import ShuffleSettings
 from mixlane.releasing.smoothing import smoothed
-from mixlane.traffic.trips import PARKED_S, PAUSE_S, TripCutter, longest_pause_s
+from mixlane.traffic.trips import PARKED_S, PAUSE_S, UNBROKEN_STEPS, TripCutter, longest_pause_s
 
 SHARED_M, SHARED_VEHICLES = 40.0, 10
 """A place is no one's home if this many vehicles stop within a square of this size."""
 _ROAD_CELL_M, _ROAD_SAMPLE_M = 25.0, 5.0
-_UNBROKEN_STEPS = 1.5
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,7 @@ def survey(fixes: SourceRows, vehicles: int, settings: ShuffleSettings) -> Trips
         kept = None if kept is None else kept.filter(rows)
     bounds = np.append(np.flatnonzero(np.diff(trip, prepend=-1)), len(trip))
     after_a_gap = (
-        np.flatnonzero(np.diff(time) > (np.inf if timing.sparse else _UNBROKEN_STEPS * timing.step_s)) + 1
+        np.flatnonzero(np.diff(time) > (np.inf if timing.sparse else UNBROKEN_STEPS * timing.step_s)) + 1
     )
     state = true if timing.sparse else smoothed(np.union1d(bounds, after_a_gap), time, true)
     steps = np.hypot(*np.diff(state[:, :2], axis=0, prepend=state[:1, :2]).T)

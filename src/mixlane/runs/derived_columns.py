@@ -9,7 +9,8 @@ import polars as pl
 from mixlane._numeric.compiled import Floats
 from mixlane.schemes.run_info import TimeKind
 
-_DAY_S = 86_400
+DAY_S = 86_400.0
+"""Where weekdays are kept, the published clock puts the weekend this much later."""
 _OF_THE_TIME = {
     "seconds": (),
     "date": ("iso_time",),
@@ -38,7 +39,7 @@ def derived_columns(time: Floats, state: Floats, kind: TimeKind | None) -> pl.Da
             heading=pl.when(pl.col("speed") > 0.0).then("heading"),
             iso_time=moment.dt.strftime("%FT%T%.3fZ"),
             time_of_day=moment.dt.strftime("%T%.3f"),
-            day_type=pl.when(pl.col("time") < _DAY_S).then(pl.lit("weekday")).otherwise(pl.lit("weekend")),
+            day_type=pl.when(pl.col("time") < DAY_S).then(pl.lit("weekday")).otherwise(pl.lit("weekend")),
         )
         .select(*derived_types(kind))
         .collect()

@@ -12,6 +12,8 @@ from mixlane.traffic.table import TOP_SPEED
 
 SPARSE_STEP_S = SPARSE_STEP / MICROSECONDS
 """Fixes that lie further apart are *sparse*: what happened between them is not known."""
+UNBROKEN_STEPS = 1.5
+"""A step of more than this many usual ones is a gap. It breaks a stretch of a trip, and not the trip."""
 PAUSE_S = 300.0
 """A longer silence ends a trip. A shorter one is a tunnel or a lost signal."""
 PARKED_S, SPOT_M = 900.0, 30.0
