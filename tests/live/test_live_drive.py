@@ -70,8 +70,8 @@ def test_three_cars_find_each_other_give_nothing_away_and_outlive_their_leader(t
     await_outcome(logs["carol"], "mixed", 2)
     results = [cars[name].result(stop=True) for name in NAMES[:2]]
     ended = time.time()
-    await_outcome(logs["carol"], "alone")
-    assert log(logs["carol"]).filter(pl.col("time") > ended, outcome="alone")["time"][0] < ended + 2
+    alone = until(lambda: log(logs["carol"]).filter(pl.col("time") > ended, outcome="alone").rows(named=True))
+    assert alone[0]["time"] < ended + 2
     results.append(cars["carol"].result(stop=True))
     assert rsu.result(stop=True)["cams"] == sum(result["messages"] for result in results)
     for result, path in zip(results, logs.values(), strict=True):
