@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from mixlane._numeric import kernel_cache
@@ -73,6 +74,27 @@ def test_code_that_was_stored_for_other_types_is_not_used(install):
     for_ints.write_bytes(for_floats.read_bytes())
     del sys.modules["caller"], sys.modules["callee"]
     assert install(factor=2, offset=10) == (12, False)
+
+
+@kernel
+def _filled(length, value=1.0):
+    if length < 0:
+        raise ValueError("negative")
+    return np.full(length, value), length
+
+
+@kernel
+def _three_calls(length):
+    return _filled(2)[0], _filled(length)[0], _filled(value=0.5, length=length)[0]
+
+
+def test_a_kernel_that_another_calls_is_compiled_as_a_part_of_it():
+    _three_calls._cache.disable()
+    assert [list(array) for array in _three_calls(1)] == [[1.0, 1.0], [1.0], [0.5]]
+    assert len(_filled._parts) == 2  # a constant length needs no part of its own
+    assert _filled.signatures == []
+    with pytest.raises(ValueError, match="negative"):
+        _three_calls(-1)
 
 
 def test_compiling_shows_the_share_done(monkeypatch, capsys, caplog):

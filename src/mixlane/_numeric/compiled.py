@@ -3,15 +3,15 @@
 import functools
 import logging
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import is_jitted
 from numpy.typing import NDArray
 
 from mixlane._numeric.kernel_cache import KernelCache
+from mixlane._numeric.linking import Kernel
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
@@ -19,7 +19,9 @@ Bools = NDArray[np.bool_]
 Bytes = NDArray[np.uint8]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_kernels: list[Any] = []
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+"""There is no fastmath: results must not depend on the processor that a chunk happens to run on."""
+_kernels: list[Kernel] = []
 """The kernels of all modules that are loaded."""
 
 
@@ -36,7 +38,7 @@ class _CompileLog(event.Listener):  # type: ignore[misc]
     def on_start(self, started: Any) -> None:
         function = started.data["dispatcher"].py_func
         if (function.__module__ or "").startswith("mixlane."):
-            left = {"left": sum(not one.signatures for one in _kernels)}
+            left = {"left": sum(not one.has_code for one in _kernels)}
             logging.getLogger("mixlane.compile").debug("Compiling %s", function.__name__, extra=left)
 
     def on_end(self, ended: Any) -> None:
@@ -47,15 +49,15 @@ event.register("numba:compile", _CompileLog())
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    # No fastmath: results must not depend on the processor that a chunk happens to run on.
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    if is_jitted(compiled):  # it is not under NUMBA_DISABLE_JIT
-        _kernels.append(compiled)
-        try:
-            compiled._cache = KernelCache(function)  # what `cache=True` does, with a stricter cache
-        except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-            _warn_uncached()
-    return compiled
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = Kernel(function, {}, _OPTIONS | options)
+    _kernels.append(compiled)
+    try:
+        compiled._cache = KernelCache(function)  # what `cache=True` does, with a stricter cache
+    except RuntimeError:  # neither the install folder nor the user's cache folder is writable
+        _warn_uncached()
+    return cast(_Function, compiled)
 
 
 def kernel(function: _Function) -> _Function:
