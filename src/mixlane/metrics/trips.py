@@ -73,6 +73,18 @@ def _messages_at_places(heard: Observations, place: Ints, own: Ints) -> tuple[In
     return bounds, messages[: bounds[rows]].copy()
 
 
+def match_places(batch: GroundTruth) -> tuple[Ints, Ints]:
+    """Per message: the message at its sender's place, and the row of the vehicle at whose place it lies."""
+    heard, true = batch.heard, batch.truth.state[batch.sender]
+    place, owner = np.arange(len(true)), batch.sender.copy()
+    if not np.array_equal(heard.state[:, :4], true[:, :4]):
+        radius = np.hypot(*(heard.state[:, :2] - true[:, :2]).T).max() + 1e-3
+        matched = _match_places(heard, true, min(radius, _WIDEST_SEARCH_M))
+        place = np.where(matched >= 0, matched, place)
+        owner[place] = batch.sender
+    return place, owner
+
+
 class TripIndex:
     """Takes a run batch by batch, and finds the trip at whose place each message lies."""
 
@@ -86,8 +98,7 @@ class TripIndex:
 
     def sightings(self, batch: GroundTruth) -> tuple[Sightings, Floats]:
         """Return the batch's sightings, and per message how far along its trip it lies, in metres."""
-        truth, heard = batch.truth, batch.heard
-        time, true = truth.row_time, truth.state[batch.sender]
+        truth, heard, time = batch.truth, batch.heard, batch.truth.row_time
         trip, along_m, _ = self._cutter.add(time, truth.vehicle, truth.state)
         new = (0, max(int(trip.max()) + 1 - len(self), 0))
         self.vehicle, self.last_time = np.pad(self.vehicle, new), np.pad(self.last_time, new)
@@ -95,12 +106,6 @@ class TripIndex:
         self.vehicle[trip], self.last_time[trip] = truth.vehicle, time
         np.minimum.at(self.first_time, trip, time)
 
-        messages = np.arange(len(true))
-        own, place, owner = np.full(len(truth), -1), messages, batch.sender.copy()
-        own[batch.sender] = messages
-        if not np.array_equal(heard.state[:, :4], true[:, :4]):
-            radius = np.hypot(*(heard.state[:, :2] - true[:, :2]).T).max() + 1e-3
-            matched = _match_places(heard, true, min(radius, _WIDEST_SEARCH_M))
-            place = np.where(matched >= 0, matched, messages)
-            owner[place] = batch.sender
+        own, (place, owner) = np.full(len(truth), -1), match_places(batch)
+        own[batch.sender] = np.arange(len(place))
         return Sightings(time, trip, *_messages_at_places(heard, place, own), trip[owner]), along_m[owner]
