@@ -18,7 +18,7 @@ def uncut_bits(states):
 
     def cost(price):
         work.points[:] = states
-        optimise_points(work, SIZE, price, math.inf, 1e-8)
+        optimise_points(work, SIZE, price, math.inf, 1e-8, 1.0)
         permanent = compute_weights(work, SIZE, price, math.inf)
         compute_marginals(work, SIZE)
         distortion = float((work.marginals * work.squared_distances).sum())

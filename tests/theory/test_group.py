@@ -65,7 +65,7 @@ def test_sampled_permutations_fit_their_distribution():
 def test_no_price_underflows(price):
     states = scene(12)[0] * 2
     work = loaded(states, states)
-    assert 1.0 <= optimise_points(work, 12, price, 25.0, 1e-6) <= math.factorial(12) * (1 + 1e-12)
+    assert 1.0 <= optimise_points(work, 12, price, 25.0, 1e-6, 1.0) <= math.factorial(12) * (1 + 1e-12)
     assert np.isfinite(work.points).all()
 
 

@@ -58,12 +58,13 @@ class _Outcome(NamedTuple):
 
 
 def knowledge_of(info: RunInfo) -> Knowledge:
-    scheme = scheme_of(info)
+    """What the trackers are told. Where only the senders are drawn, they meet no error, and are told so."""
+    scheme = scheme_of(info).disclosure(info)
     return Knowledge(
         interval_s=info.interval_s,
-        rms=info.rms_expected,
+        rms=0.0 if scheme.only_swaps else info.rms_expected,
         tau=info.tau_s,
-        scheme=scheme.disclosure(info),
+        scheme=scheme,
         has_pseudonyms="pseudonym" in meant_columns(info),
         messages=info.messages,
     )

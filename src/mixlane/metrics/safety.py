@@ -7,6 +7,7 @@ import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.metrics.collision_warnings import collision_warnings
+from mixlane.metrics.trips import match_places
 from mixlane.results import ErrorSpread, SafetyResult
 from mixlane.runs.adoption import MEMBER
 from mixlane.schemes.custom import scheme_of
@@ -123,13 +124,16 @@ class Safety:
 
     The *plain* figures are those of every vehicle if it went by the messages alone. For a member that is
     much worse than for an outsider, since its partners' points are pulled toward it.
+
+    A vehicle's own message, which it sets aside, is the one that it sent. With a pull below 1 it is the one
+    at its own place, since a vehicle would otherwise take its own state, sent by a partner, for another car.
     """
 
     def __init__(self, info: RunInfo) -> None:
         names = ("position_error_m", "speed_error_mps", "heading_error_deg")
         self.errors = {name: _Errors(info.vehicles) for name in names}
         self._scheme, self._waiting = scheme_of(info), info.messages_waiting or 0
-        self._partial = info.adoption is not None
+        self._partial, self._by_place = info.adoption is not None, self._scheme.disclosure(info).keeps_places
         self._counts = {receiver: np.zeros(len(_Outcomes._fields), np.int64) for receiver in _RECEIVERS}
         self._messages = self._accurate = 0
 
@@ -143,7 +147,9 @@ class Safety:
         self._accurate += int((errors[0] <= LANE_ACCURACY_M).sum())
 
         message, group = np.full((2, len(truth)), -1)
-        message[believed.sender] = np.arange(len(believed.sender))
+        message[believed.sender] = (
+            match_places(believed)[0] if self._by_place else np.arange(len(believed.sender))
+        )
         if (partners := self._scheme.partners(batch.key)) is not None:
             group[batch.sender] = partners
         warned = collision_warnings(truth.state, truth.starts, believed.heard.state, message, group)

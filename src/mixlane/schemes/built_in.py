@@ -36,13 +36,28 @@ class Disclosure:
     """What an attacker may know of a scheme. Where it is not ``known``, trackers try every possibility."""
 
     known: bool = True
-    merges_points: bool = False
-    """Whether neighbours' messages are pulled together."""
+    pull: float | None = None
+    """If groups draw who sends which point: how far those points are pulled together, from 0 to 1."""
     price: float | None = None
-    """The price β at which they are, if it is one number."""
+    """The price β at which they do, if it is one number."""
     silence: Silence | None = None
     periods: tuple[float, ...] = ()
     """If pieces of trips are moved in time: the edges of the periods that they stay in."""
+
+    @property
+    def merges_points(self) -> bool:
+        """Whether neighbours' messages are pulled together."""
+        return bool(self.pull)
+
+    @property
+    def keeps_places(self) -> bool:
+        """Whether each point stays tied to one vehicle's place, whoever sends it."""
+        return self.pull is not None and self.pull < 1.0
+
+    @property
+    def only_swaps(self) -> bool:
+        """Whether the points are the true states, so that a tracker sees as much as with no defence."""
+        return self.pull == 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

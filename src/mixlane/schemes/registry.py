@@ -6,6 +6,7 @@ SCHEMES = Registry(
     "scheme",
     {
         "joint": "mixlane.schemes.joint.scheme:Joint",
+        "swap": "mixlane.schemes.joint.scheme:Swap",
         "fleet": "mixlane.schemes.fleet.scheme:Fleet",
         "none": "mixlane.schemes.plain:Plain",
         "gaussian": "mixlane.schemes.noise:Gaussian",

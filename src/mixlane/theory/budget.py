@@ -4,7 +4,7 @@ import numpy as np
 
 from mixlane._numeric.compiled import Floats
 from mixlane.theory.allocation import confusion_cap
-from mixlane.theory.pair import limited_pull, step_distortion, swap_probability
+from mixlane.theory.pair import limited_inward, partial_inward, step_distortion, swap_probability
 from mixlane.theory.profile import BIN_DELTA_SQ, Profile, bins_of, price_for, shares
 
 
@@ -19,11 +19,18 @@ class BudgetKeeper:
     """
 
     def __init__(
-        self, profile: Profile, trust: float, phi: float, *, funds: float = 0.0, income: float = 0.0
+        self,
+        profile: Profile,
+        trust: float,
+        phi: float,
+        *,
+        funds: float = 0.0,
+        income: float = 0.0,
+        pull: float = 1.0,
     ) -> None:
         self._forecast, self._cap, self._price = shares(profile) * trust, confusion_cap(phi), 0.01
         self._income, self._funds, self._charged = income, funds, 0.0
-        self.spent = 0.0
+        self._pull, self.spent = pull, 0.0
 
     @property
     def balance(self) -> float:
@@ -48,14 +55,19 @@ class BudgetKeeper:
         gaps = np.concatenate((np.minimum(delta_sq, 1e200), BIN_DELTA_SQ[used]))
         steps = np.concatenate((np.ones(len(delta_sq)), ahead))
         budget = rows_per_pair * max(self.balance + self._income * steps_ahead, 0.0)
-        self._price = price_for(gaps, steps, budget, self._cap, self._price)
+        self._price = price_for(gaps, steps, budget, self._cap, self._price, self._pull)
         return self._price
 
     def offer(self, delta_sq: float, steps_ahead: int) -> tuple[float, float]:
-        """The pull and ν that the balance allows one pair now, or 0 and 0. Nothing is charged."""
+        """The ``inward`` and ν that the balance allows one pair now, or 0 and 0. Nothing is charged."""
         t = self.price(np.array([delta_sq]), steps_ahead) * delta_sq
-        pull = limited_pull(t, 0.0, np.inf, self._cap)
-        nu = swap_probability(t, pull, self._cap)
+        if self._pull < 1.0:
+            inward = partial_inward(t, self._pull, self._cap)
+        else:
+            inward = limited_inward(t, 0.0, np.inf, self._cap)
+        nu = swap_probability(t, inward, self._cap)
         return (
-            (pull, nu) if self._charged + step_distortion(delta_sq, pull, nu) <= self._funds else (0.0, 0.0)
+            (inward, nu)
+            if self._charged + step_distortion(delta_sq, inward, nu) <= self._funds
+            else (0.0, 0.0)
         )

@@ -246,7 +246,7 @@ def plan_group(
         for k in range(size):
             for axis in range(work.states.shape[1]):
                 work.points[k, axis] = work.states[k, axis]
-        optimise_points(work, size, _set_prices(work, size, prices), max_shift, _TOLERANCE)
+        optimise_points(work, size, _set_prices(work, size, prices), max_shift, _TOLERANCE, 1.0)
         nats, payable = assess(work, size, prices, max_shift, costs), True
         for k in range(size):
             if not costs[k] <= balances[k] * _PAYABLE_SHARE:

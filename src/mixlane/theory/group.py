@@ -5,6 +5,9 @@ W[k, j] = exp(−β‖x_k − y_j‖²) for true states x, points y and price β
 is exactly ln perm(W) + βD, where perm is the permanent and D the expected distortion. The best points
 maximise the permanent, and :func:`optimise_points` finds a local maximum.
 
+With a *pull* below 1, the points stop part of the way: y_j = x_j + pull·(Σ_k P[k, j] x_k − x_j). Those points
+maximise ln perm(W) − β·(1/pull − 1)·Σ‖y_j − x_j‖², as if each were tied to its own true state by a spring.
+
 Vehicles with budgets of their own have prices of their own. Row k of W then has the price β_k, and the
 entropy is ln perm(W) + Σ β_k D_k.
 """
@@ -114,8 +117,12 @@ def compute_marginals(work: Workspace, size: int) -> None:
 
 
 @kernel
-def optimise_points(work: Workspace, size: int, price: float, max_shift: float, tolerance: float) -> float:
+def optimise_points(
+    work: Workspace, size: int, price: float, max_shift: float, tolerance: float, pull: float
+) -> float:
     """Move the workspace's points to a local maximum of the permanent, and return that permanent.
+
+    With a pull below 1, the permanent is lowered by the springs' term. With a pull of 0, no point moves.
 
     The fixed-point step takes y_j to the mean of the states x_k, weighted by P[k, j] and their prices. It
     never lowers the permanent, but it is slow where points merge. So the step is lengthened by the
@@ -134,6 +141,13 @@ def optimise_points(work: Workspace, size: int, price: float, max_shift: float, 
     small_step = tolerance * min(1.0 / price, spread)
     for _ in range(_MAX_ITERATIONS):
         value = compute_weights(work, size, price, max_shift)
+        if pull == 0.0:
+            return value
+        if pull < 1.0:
+            stretch = 0.0
+            for k in range(size):
+                stretch += factors[k] * work.squared_distances[k, k]
+            value *= exp_minus(price * stretch / pull * (1.0 - pull))
         if value >= best_permanent:
             best_permanent = value
             compute_marginals(work, size)
@@ -142,11 +156,14 @@ def optimise_points(work: Workspace, size: int, price: float, max_shift: float, 
                 total = 1.0  # of the weights, in a form that is exactly 1 if all prices are equal
                 for k in range(size):
                     total += probability[k, j] * (factors[k] - 1.0)
-                scale = 1.0 / total
+                spring = (1.0 - pull) * factors[j]
+                scale = 1.0 / (pull * total + spring)
                 for axis in range(width):
                     step = 0.0
                     for k in range(size):
                         step += probability[k, j] * factors[k] * (states[k, axis] - points[j, axis])
+                    if pull < 1.0:
+                        step = pull * step + spring * (states[j, axis] - points[j, axis])
                     step *= scale
                     old_norm += direction[j, axis] ** 2
                     dot += direction[j, axis] * step

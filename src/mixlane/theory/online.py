@@ -91,8 +91,8 @@ class OnlineObfuscator:
         self._steps_done += 1
         offer = self._budget.offer(float(delta_sq[0]), max(self._steps - self._steps_done, 0))
         self._budget.charge(step_distortion(float(delta_sq[0]), *offer))
-        pull, nu = (np.array([value]) for value in offer)
-        messages, alice_first = send_steps(a, b, pull, nu, self._phi, draws)
+        inward, nu = (np.array([value]) for value in offer)
+        messages, alice_first = send_steps(a, b, inward, nu, self._phi, draws)
         self._bits += total_bits(nu)
         self._alice_first = bool(alice_first[0])
         return messages[0]

@@ -1,8 +1,9 @@
 """The mechanism for two vehicles: Algorithm 1 of Zolotavkin et al. (ICISSP 2023), corrected.
 
-In each step both true states are moved toward each other by the share ``pull`` of their distance, which
+In each step both true states are moved toward each other by the share ``inward`` of their distance, which
 gives two points. With probability ν, each vehicle then sends the point near the other one. At the optimum
-``pull`` equals ν. The two differ only where the shift limit forces a longer pull.
+``inward`` equals ν, unless the shift limit forces the points further in. With a *pull* below 1 they stop
+short, at pull·ν.
 """
 
 import math
@@ -16,6 +17,10 @@ from mixlane._numeric.elementary import LN2, binary_nats, exp_minus
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError
 from mixlane.theory.allocation import allocate, finite_array, optimal_confusion
+
+_MOST_NEWTON_STEPS = 64
+_CERTAIN_T = 1e3
+"""From this βΔ² on, ν is 0 to the last bit."""
 
 
 @dataclass(frozen=True)
@@ -51,24 +56,50 @@ class PairResult:
 
 
 @inline
-def step_distortion(delta_sq: float, pull: float, nu: float) -> float:
+def step_distortion(delta_sq: float, inward: float, nu: float) -> float:
     """The expected squared error of one step, summed over both messages."""
-    return delta_sq * ((1.0 - nu) * pull**2 + nu * (1.0 - pull) ** 2)
+    return delta_sq * ((1.0 - nu) * inward**2 + nu * (1.0 - inward) ** 2)
 
 
 @inline
-def swap_probability(t: float, pull: float, cap: float) -> float:
-    """The best ν at t = βΔ², for points whose ``pull`` is already fixed."""
-    odds = exp_minus(t * (1.0 - 2.0 * pull))
+def swap_probability(t: float, inward: float, cap: float) -> float:
+    """The best ν at t = βΔ², for points whose ``inward`` is already fixed."""
+    odds = exp_minus(t * (1.0 - 2.0 * inward))
     return min(cap, odds / (1.0 + odds))
 
 
+@inline
+def partial_inward(t: float, pull: float, cap: float) -> float:
+    """``inward`` at t = βΔ² for a pull below 1: pull·ν, where ν = 1 / (1 + exp(t(1 − 2·pull·ν))).
+
+    The right side is convex in ν, so Newton's steps rise from 0 to the only root, and end when they stall.
+    """
+    t, nu = min(t, _CERTAIN_T), 0.0
+    for _ in range(_MOST_NEWTON_STEPS):
+        best = swap_probability(t, pull * nu, 0.5)
+        higher = min(nu + (best - nu) / (1.0 - 2.0 * pull * t * best * (1.0 - best)), cap)
+        if not higher > nu:
+            break
+        nu = higher
+    return pull * nu
+
+
 @kernel
-def limited_pull(t: float, gap: float, max_shift: float, cap: float) -> float:
-    """The best pull at t = βΔ² that keeps both points within ``max_shift`` of both vehicles.
+def partial_distortions(delta_sq: Floats, price: float, pull: float, cap: float) -> Floats:
+    """Each step's expected squared error at this price, for a pull below 1."""
+    cost = np.empty(len(delta_sq))
+    for i in range(len(delta_sq)):
+        inward = partial_inward(price * delta_sq[i], pull, cap)
+        cost[i] = step_distortion(delta_sq[i], inward, swap_probability(price * delta_sq[i], inward, cap))
+    return cost
+
+
+@kernel
+def limited_inward(t: float, gap: float, max_shift: float, cap: float) -> float:
+    """The best ``inward`` at t = βΔ² that keeps both points within ``max_shift`` of both vehicles.
 
     A vehicle may have to send the farther point, so vehicles whose positions are more than ``max_shift``
-    apart must pull further than they would like. Beyond twice that they cannot mix, which gives −1.
+    apart must move further than they would like. Beyond twice that they cannot mix, which gives −1.
     """
     # The small margin keeps the points inside the limit despite rounding.
     least = 1.0 - (max_shift - 1e-8) / gap if gap > max_shift else 0.0
@@ -78,18 +109,18 @@ def limited_pull(t: float, gap: float, max_shift: float, cap: float) -> float:
 @kernel
 def step_gain(t: float, gap: float, max_shift: float, cap: float) -> float:
     """A step's entropy minus β times its distortion, in nats. Mixing pays if this is positive."""
-    pull = limited_pull(t, gap, max_shift, cap)
-    if pull < 0.0:
+    inward = limited_inward(t, gap, max_shift, cap)
+    if inward < 0.0:
         return 0.0
-    nu = swap_probability(t, pull, cap)
-    return binary_nats(nu) - step_distortion(t, pull, nu)
+    nu = swap_probability(t, inward, cap)
+    return binary_nats(nu) - step_distortion(t, inward, nu)
 
 
 @inline
-def pull_together(a: float, b: float, pull: float) -> tuple[float, float]:
+def pull_together(a: float, b: float, inward: float) -> tuple[float, float]:
     """One coordinate of the point near Alice and of the point near Bob. Merged points are equal."""
-    near_a = a + pull * (b - a)
-    return near_a, near_a if pull == 0.5 else b + pull * (a - b)
+    near_a = a + inward * (b - a)
+    return near_a, near_a if inward == 0.5 else b + inward * (a - b)
 
 
 @inline
@@ -104,7 +135,7 @@ def order_probability(nu: float, phi: float) -> float:
 
 @kernel
 def send_steps(
-    alice: Floats, bob: Floats, pull: Floats, nu: Floats, phi: float, draws: Floats
+    alice: Floats, bob: Floats, inward: Floats, nu: Floats, phi: float, draws: Floats
 ) -> tuple[Floats, Bools]:
     """The messages in arrival order and whether Alice's is first, from two uniform draws per step.
 
@@ -116,7 +147,7 @@ def send_steps(
         order_draw, swap_draw = draws[i, 0], draws[i, 1]
         slot = 0 if order_draw < order_probability(nu[i], phi) else 1
         for axis in range(width):
-            points = pull_together(alice[i, axis], bob[i, axis], pull[i])
+            points = pull_together(alice[i, axis], bob[i, axis], inward[i])
             messages[i, slot, axis], messages[i, 1 - slot, axis] = points
         alice_first[i] = (slot == 0) != (swap_draw < nu[i])
     return messages, alice_first

@@ -11,7 +11,7 @@ from mixlane._numeric.compiled import Floats, Ints
 from mixlane._numeric.search import find_price
 from mixlane.errors import InputError, number, on_command_line
 from mixlane.theory.allocation import confusion_cap, fill_confusions
-from mixlane.theory.pair import paired_states
+from mixlane.theory.pair import paired_states, partial_distortions
 
 FORMAT = "mixlane profile"
 FORMAT_VERSION = 1
@@ -32,11 +32,13 @@ def histogram(delta_sq: Floats) -> Floats:
     return np.bincount(bins_of(delta_sq), minlength=len(BIN_DELTA_SQ)).astype(np.float64)
 
 
-def price_for(delta_sq: Floats, steps: Floats, budget: float, cap: float, start: float) -> float:
+def price_for(delta_sq: Floats, steps: Floats, budget: float, cap: float, start: float, pull: float) -> float:
     """The price at which ``steps[i]`` steps at each ``delta_sq[i]`` cost the budget."""
     nu, weight = np.empty_like(delta_sq), steps * delta_sq
 
     def cost(price: float) -> float:
+        if pull < 1.0:
+            return float((steps * partial_distortions(delta_sq, price, pull, cap)).sum())
         fill_confusions(delta_sq, price, cap, nu)
         return float((weight * nu * (1.0 - nu)).sum())
 
@@ -167,7 +169,9 @@ class Profile:
         """
         budget = number("budget", budget) / number("steps", steps, above=True)
         used = np.flatnonzero(self._counts)
-        return price_for(BIN_DELTA_SQ[used], shares(self)[used], budget, confusion_cap(phi), 1.0)
+        return price_for(
+            BIN_DELTA_SQ[used], shares(self)[used], budget, confusion_cap(phi), start=1.0, pull=1.0
+        )
 
     def __add__(self, other: "Profile") -> "Profile":
         return Profile(self._counts + other._counts)

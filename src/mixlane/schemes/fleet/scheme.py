@@ -47,4 +47,4 @@ class Fleet(ArrayScheme):
 
     @classmethod
     def disclosure(cls, info: RunInfo) -> Disclosure:
-        return Disclosure(merges_points=True, price=FleetMechanism.of(info).median_price)
+        return Disclosure(pull=1.0, price=FleetMechanism.of(info).median_price)

@@ -10,7 +10,7 @@ from mixlane._numeric.compiled import Floats, Ints
 from mixlane._numeric.randomness import Randomness
 from mixlane._numeric.search import PROHIBITIVE, find_price
 from mixlane.errors import InputError
-from mixlane.schemes.joint.mechanism import ScanPrices
+from mixlane.schemes.joint.mechanism import ScanPrices, widest_gap
 from mixlane.schemes.joint.pricing import LOWEST_PRICE
 from mixlane.schemes.joint.sender import mechanism_facts, mechanism_for, send_jointly
 from mixlane.schemes.sending import Sent, Work, state_weights
@@ -31,9 +31,9 @@ _SLACK, _RESOLUTION = (1e-9, 0.02), 0.01
 _CHUNK_ROWS = 1 << 16
 
 
-def _gaps(state: Floats, starts: Ints, max_shift: float, level: Floats | None) -> Floats:
+def _gaps(state: Floats, starts: Ints, widest_gap: float, level: Floats | None) -> Floats:
     """Per row, Δ² to its partner when scans are split into pairs. Infinite where it has none."""
-    edges = near_pairs(state, starts, 2.0 * max_shift, np.full(len(starts) - 1, np.inf))
+    edges = near_pairs(state, starts, widest_gap, np.full(len(starts) - 1, np.inf))
     edges = on_one_level(edges, state, level)
     partition = components.join(len(state), edges.a, edges.b, 2)
     second, gaps = np.flatnonzero(partition != np.arange(len(state))), np.full(len(state), np.inf)
@@ -50,7 +50,7 @@ def learn_profile(trace: Trace, settings: Settings) -> Profile:
     chunks = trace.chunks(_CHUNK_ROWS)
     counts = np.sum(
         [
-            histogram(_gaps(c.state * weights, c.starts, settings.max_shift, c.extras.get("level")))
+            histogram(_gaps(c.state * weights, c.starts, 2.0 * settings.max_shift, c.extras.get("level")))
             for c in chunks
         ],
         axis=0,
@@ -68,12 +68,12 @@ class CausalSender:
 
     sequential = True
 
-    def __init__(self, work: Work, settings: Settings) -> None:
+    def __init__(self, work: Work, settings: Settings, pull: float) -> None:
         assert settings.rms is not None  # a profile is refused without it
         self._settings, self._scans = settings, 0
-        self._mechanism = mechanism_for(settings, work, thorough=False)
+        self._mechanism = mechanism_for(settings, work, pull, thorough=False)
         profile = checked_profile(settings.profile)
-        self._budget = BudgetKeeper(profile, _PROFILE_SCANS, settings.phi, income=settings.rms**2)
+        self._budget = BudgetKeeper(profile, _PROFILE_SCANS, settings.phi, income=settings.rms**2, pull=pull)
 
     def _price(self, state: Floats, gaps: Floats, level: Floats | None) -> float:
         """The price that the keeper suggests for one scan, raised if the balance cannot pay for it."""
@@ -100,7 +100,7 @@ class CausalSender:
     def _prices(self, scans: Scans) -> Iterator[float]:
         state = scans.state * state_weights(self._settings.tau, scans.state.shape[1])
         level = scans.extras.get("level")
-        gaps = _gaps(state, scans.starts, self._settings.max_shift, level)
+        gaps = _gaps(state, scans.starts, widest_gap(self._settings.max_shift, self._mechanism.pull), level)
         for first, stop in zip(scans.starts[:-1], scans.starts[1:], strict=True):
             yield self._price(
                 state[first:stop], gaps[first:stop], None if level is None else level[first:stop]

@@ -25,6 +25,11 @@ _EQUAL_GAIN = 1e-12
 """Gains closer than this differ only by rounding. The earlier candidate then wins."""
 
 
+def widest_gap(max_shift: float, pull: float) -> float:
+    """How far apart two vehicles that mix can be. Only a full pull reaches beyond the shift limit."""
+    return 2.0 * max_shift if pull == 1.0 else max_shift
+
+
 class ScanPrices(NamedTuple):
     """Per scan, the price at each of the mechanism's three steps.
 
@@ -44,7 +49,7 @@ class GroupLayout(NamedTuple):
 
     partition: Ints
     points: Floats
-    pull: Floats
+    inward: Floats
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,7 @@ class Plan:
 
     @property
     def layout(self) -> GroupLayout:
-        return GroupLayout(self.partition, self.placed.points, self.placed.pull)
+        return GroupLayout(self.partition, self.placed.points, self.placed.inward)
 
 
 class _Choice(NamedTuple):
@@ -87,10 +92,14 @@ class Mechanism:
     """Vehicles with βΔ² above this are not joined into larger groups. They would gain about exp(−βΔ²)."""
     far_sighted: bool
     """Whether to list neighbours beyond the horizon too. The candidate partitions then suit every price."""
+    pull: Annotated[float, Within(0.0, 1.0)] = 1.0
+    """How far the points go, from the true states at 0 to the best points at 1."""
 
     @property
     def group_settings(self) -> GroupSettings:
-        return GroupSettings(self.group_size, self.max_shift, confusion_cap(self.phi), self.tolerance)
+        return GroupSettings(
+            self.group_size, self.max_shift, confusion_cap(self.phi), self.tolerance, float(self.pull)
+        )
 
     def plan(
         self,
@@ -108,8 +117,8 @@ class Mechanism:
         ``level`` is each row's height, if some vehicles pass above others.
         """
         if layout:
-            partition, points, pull = layout
-            placed = Placement(*components.members(partition), points, pull)
+            partition, points, inward = layout
+            placed = Placement(*components.members(partition), points, inward)
         else:
             partition, placed = self._lay_out(state, starts, prices, level)
         price = np.repeat(prices.draw, np.diff(starts))
@@ -124,7 +133,9 @@ class Mechanism:
         sizes = np.diff(starts)
         cut_price, points_price = np.repeat(prices.cut, sizes), np.repeat(prices.points, sizes)
         reach = np.full(len(sizes), np.inf) if self.far_sighted else np.sqrt(self.horizon / 2 / prices.cut)
-        edges = on_one_level(near_pairs(state, starts, 2.0 * self.max_shift, reach), state, level)
+        edges = on_one_level(
+            near_pairs(state, starts, widest_gap(self.max_shift, self.pull), reach), state, level
+        )
         pairs = components.join(len(state), edges.a, edges.b, 2)
         if self.group_size == 2:
             return pairs, self._place_pairs(state, pairs, cut_price, points_price, np.empty(0))
@@ -179,12 +190,12 @@ class Mechanism:
         region = components.join(len(state), np.tile(rows, len(options)), np.concatenate(options), len(state))
         totals = np.array([np.bincount(region, gain, len(state)) for gain in gains])
         winner = np.argmax(totals >= totals.max(axis=0) - _EQUAL_GAIN, axis=0)[region]
-        partition, points, pull = pairs, pair_points.copy(), placed[0].pull
+        partition, points, inward = pairs, pair_points.copy(), placed[0].inward
         for i in range(1, len(options)):
             won = winner == i
-            partition, pull = np.where(won, options[i], partition), np.where(won, placed[i].pull, pull)
+            partition, inward = np.where(won, options[i], partition), np.where(won, placed[i].inward, inward)
             _copy_rows(points, placed[i].points, won)
-        return _Choice(partition, Placement(*components.members(partition), points, pull), pair_points)
+        return _Choice(partition, Placement(*components.members(partition), points, inward), pair_points)
 
 
 MECHANISMS: dict[int, type[Mechanism]] = {1: Mechanism}

@@ -15,8 +15,9 @@ from mixlane._numeric.elementary import binary_nats, squared_distance
 from mixlane.theory.allocation import fill_confusions
 from mixlane.theory.group import Workspace, compute_marginals, compute_weights, new_workspace, optimise_points
 from mixlane.theory.pair import (
-    limited_pull,
+    limited_inward,
     order_probability,
+    partial_inward,
     pull_together,
     step_distortion,
     step_gain,
@@ -25,7 +26,7 @@ from mixlane.theory.pair import (
 from mixlane.theory.permanent import sample
 
 UNMIXED = -1.0
-"""The pull of a row that does not lead a mixing pair."""
+"""The ``inward`` of a row that does not lead a mixing pair."""
 _FROM_STATES, _FROM_PAIRS, _FROM_CENTRE = range(3)
 """Where the search for a group's points can start."""
 _NEGLIGIBLE_EXPONENT = 20.0
@@ -41,6 +42,7 @@ class GroupSettings(NamedTuple):
     cap: float
     """The highest confusion ν of a pair: min(φ, 1 − φ)."""
     tolerance: float
+    pull: float
 
 
 class Placement(NamedTuple):
@@ -49,7 +51,7 @@ class Placement(NamedTuple):
     order: Ints
     bounds: Ints
     points: Floats
-    pull: Floats
+    inward: Floats
     """At a pair's leader, the share of the gap by which each point moves inward. Elsewhere UNMIXED."""
 
 
@@ -71,33 +73,40 @@ def place_pairs(
 ) -> None:
     """Set the points of every pair, and its gain at ``price`` unless ``gain`` is empty.
 
-    A pair further apart than the shift limit mixes only if that gains anything at ``cut_price``.
+    A pair further apart than the shift limit mixes only if that gains anything at ``cut_price``, and only at
+    full pull. The gain counts the springs of :mod:`mixlane.theory.group`, as that of a larger group does.
     """
-    order, bounds, points, pulls = placed
+    order, bounds, points, inwards = placed
     leaders, pairs = np.empty(len(state), np.int64), 0
     for row in range(len(state)):
         leaders[pairs] = row
         pairs += bounds[row + 1] - bounds[row] == 2
-    # Within the shift limit the best pull is the best confusion, which is fastest to find for all at once.
+    # Within the shift limit and at full pull, ``inward`` is the best confusion. It is found for all at once.
     t, confusion = np.empty(pairs), np.empty(pairs)
     for pair in range(pairs):
         a = leaders[pair]
         t[pair] = price[a] * _delta_sq(state, a, order[bounds[a] + 1])
     fill_confusions(t, 1.0, settings.cap, confusion)
     for pair in range(pairs):
-        a, pull = leaders[pair], confusion[pair]
+        a, inward = leaders[pair], confusion[pair]
         b = order[bounds[a] + 1]
         gap = math.sqrt(squared_distance(state, a, state, b, 2))
-        if gap > settings.max_shift:
+        if settings.pull < 1.0:
+            if gap > settings.max_shift:
+                continue
+            inward = partial_inward(t[pair], settings.pull, settings.cap)
+        elif gap > settings.max_shift:
             if step_gain(cut_price[a] * _delta_sq(state, a, b), gap, settings.max_shift, settings.cap) <= 0.0:
                 continue
-            pull = limited_pull(t[pair], gap, settings.max_shift, settings.cap)
-        pulls[a] = pull
+            inward = limited_inward(t[pair], gap, settings.max_shift, settings.cap)
+        inwards[a] = inward
         for axis in range(state.shape[1]):
-            points[a, axis], points[b, axis] = pull_together(state[a, axis], state[b, axis], pull)
+            points[a, axis], points[b, axis] = pull_together(state[a, axis], state[b, axis], inward)
         if len(gain):
-            nu = swap_probability(t[pair], pull, settings.cap)
-            gain[a] = binary_nats(nu) - step_distortion(t[pair], pull, nu)
+            nu = swap_probability(t[pair], inward, settings.cap)
+            gain[a] = binary_nats(nu) - step_distortion(t[pair], inward, nu)
+            if 0.0 < settings.pull < 1.0:
+                gain[a] -= t[pair] * inward**2 / settings.pull * (1.0 - settings.pull)
 
 
 @kernel
@@ -113,8 +122,8 @@ def place_groups(
     """Set the points and the gain, ln perm(W), of every ``wanted`` group of three or more.
 
     The search starts at the true states. From there it cannot bring together two members that are further
-    apart than the shift limit. For such a group it also starts from ``pair_points`` and from the group's
-    centre, and keeps the best of the three results.
+    apart than the shift limit. At full pull, it also starts such a group from ``pair_points`` and from
+    the group's centre, and keeps the best of the three results.
     """
     order, bounds, points, _ = placed
     width = state.shape[1]
@@ -124,7 +133,7 @@ def place_groups(
         if size < 3 or not wanted[leader]:
             continue
         rows, last_start, best = order[bounds[leader] : bounds[leader + 1]], _FROM_STATES, 0.0
-        for k in range(size):
+        for k in range(size if settings.pull == 1.0 else 0):
             for j in range(k):
                 squared_gap = squared_distance(state, rows[k], state, rows[j], 2)
                 if squared_gap > settings.max_shift**2 and price[leader] * squared_gap < _NEGLIGIBLE_EXPONENT:
@@ -137,7 +146,9 @@ def place_groups(
                     centre += state[rows[k], axis] / size
                 for k in range(size):
                     work.points[k, axis] = centre
-            value = optimise_points(work, size, price[leader], settings.max_shift, settings.tolerance)
+            value = optimise_points(
+                work, size, price[leader], settings.max_shift, settings.tolerance, settings.pull
+            )
             if value > best:
                 best = value
                 for k in range(size):
@@ -151,14 +162,14 @@ def assess_pairs(
     state: Floats, placed: Placement, price: Floats, settings: GroupSettings
 ) -> tuple[Floats, Floats, Floats]:
     """Per row: the expected squared error, the share of the entropy in nats, and at a pair's leader its ν."""
-    order, bounds, _, pulls = placed
+    order, bounds, _, inwards = placed
     cost, nats, nu = np.zeros(len(state)), np.zeros(len(state)), np.zeros(len(state))
     for a in range(len(state)):
-        if pulls[a] >= 0.0:
+        if inwards[a] >= 0.0:
             b = order[bounds[a] + 1]
             delta_sq = _delta_sq(state, a, b)
-            nu[a] = swap_probability(price[a] * delta_sq, pulls[a], settings.cap)
-            cost[a] = cost[b] = step_distortion(delta_sq, pulls[a], nu[a]) / 2.0
+            nu[a] = swap_probability(price[a] * delta_sq, inwards[a], settings.cap)
+            cost[a] = cost[b] = step_distortion(delta_sq, inwards[a], nu[a]) / 2.0
             nats[a] = nats[b] = binary_nats(nu[a]) / 2.0
     return cost, nats, nu
 

@@ -17,7 +17,7 @@ from mixlane.schemes.joint.pricing import Prices
 from mixlane.schemes.likelihood import ALARM, Likelihood
 from mixlane.schemes.records import DamagedEntry, read_record
 from mixlane.schemes.run_info import RunInfo
-from mixlane.schemes.sending import state_weights
+from mixlane.schemes.sending import state_weights, unweighted_points
 from mixlane.theory.posterior import NoiseLaw, Score, score_small
 from mixlane.traffic.observations import GroundTruth
 
@@ -110,7 +110,7 @@ class JointLikelihood(Likelihood):
             batch.key["level"].cast(float, strict=False).to_numpy()[slot] if "level" in batch.key else None
         )
         plan = self._mechanism.plan(state, truth.starts, prices, level=level)
-        self._points = plan.placed.points / weights
+        self._points = unweighted_points(plan.placed.points, truth.state, weights, self._mechanism.pull)
 
         sent = heard.state[slot]
         tolerance = match_tolerance(sent, rounded=self._rounded)

@@ -1,7 +1,8 @@
-"""The scheme ``joint``: its parameters, and what an attacker may know of it."""
+"""The schemes ``joint`` and ``swap``: their parameters, and what an attacker may know of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from mixlane.errors import number
 from mixlane.schemes.built_in import ArrayScheme, Disclosure
 from mixlane.schemes.joint.causal import CausalSender
 from mixlane.schemes.joint.replay import JointLikelihood, stored_mechanism
@@ -28,9 +29,14 @@ class Joint(ArrayScheme):
     max_shift: float = Settings.max_shift
     tau: float = Settings.tau
     profile: Profile | None = None
+    pull: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "pull", number(f"The parameter pull of {self.name}", self.pull, 0.0, 1.0))
 
     def sender(self, work: Work) -> Sender:
-        return (JointSender if self.profile is None else CausalSender)(work, self.settings)
+        return (JointSender if self.profile is None else CausalSender)(work, self.settings, self.pull)
 
     @classmethod
     def likelihood(cls, info: RunInfo) -> Likelihood:
@@ -38,5 +44,14 @@ class Joint(ArrayScheme):
 
     @classmethod
     def disclosure(cls, info: RunInfo) -> Disclosure:
-        _, prices = stored_mechanism(info)
-        return Disclosure(merges_points=True, price=prices.points if prices else None)
+        mechanism, prices = stored_mechanism(info)
+        return Disclosure(pull=mechanism.pull, price=prices.points if prices else None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Swap(Joint):
+    """mixlane's own: neighbours send each other's true states. It does not hinder a tracker."""
+
+    name = "swap"
+
+    pull: float = field(default=0.0, init=False)

@@ -10,8 +10,8 @@ from mixlane.errors import InputError, argument
 from mixlane.schemes.joint import mixing
 from mixlane.schemes.joint.mechanism import MECHANISM_VERSION, Mechanism, ScanPrices
 from mixlane.schemes.joint.pricing import LEAST_USAGE, LOWEST_PRICE, Goal, Prices, find_prices
-from mixlane.schemes.sending import Sent, Work, arrival_order, state_weights
-from mixlane.schemes.settings import Settings
+from mixlane.schemes.sending import Sent, Work, arrival_order, state_weights, unweighted_points
+from mixlane.schemes.settings import Settings, without_full_pull
 from mixlane.traffic.neighbours import has_neighbour
 from mixlane.traffic.table import Scans
 
@@ -23,7 +23,7 @@ class OutOfReach(InputError):
     """The error raised when no distortion buys the bits that were asked for."""
 
 
-def mechanism_for(settings: Settings, work: Work, *, thorough: bool) -> Mechanism:
+def mechanism_for(settings: Settings, work: Work, pull: float, *, thorough: bool) -> Mechanism:
     """Set up the mechanism. ``thorough`` solves to full precision, which is slow and gains about 0.01%."""
     wanted = settings.rms**2 if settings.rms is not None else settings.target_bits
     # A tiny budget is all spent on rare swaps between distant vehicles, so the horizon must reach them.
@@ -35,6 +35,7 @@ def mechanism_for(settings: Settings, work: Work, *, thorough: bool) -> Mechanis
         tolerance=1e-12 if thorough else 1e-4,
         horizon=(20.0 if thorough else 10.0) + extra_horizon,
         far_sighted=thorough,
+        pull=pull,
     )
 
 
@@ -42,10 +43,12 @@ def mechanism_facts(mechanism: Mechanism, settings: Settings, prices: Prices | N
     notes = []
     if mechanism.group_size != settings.group_size:
         notes.append(f"--phi {settings.phi:g} is defined for two vehicles, so vehicles were mixed in pairs.")
+    stored = without_full_pull(asdict(mechanism))
     return {
         "group_size": mechanism.group_size,
         "phi": mechanism.phi,
-        "mechanism": {"version": MECHANISM_VERSION, **asdict(mechanism), "tariff": prices and asdict(prices)},
+        **({"parameters": {"pull": mechanism.pull}} if mechanism.pull < 1.0 else {}),
+        "mechanism": {"version": MECHANISM_VERSION, **stored, "tariff": prices and asdict(prices)},
         "notes": notes,
     }
 
@@ -68,7 +71,9 @@ def send_jointly(
     if level is not None:  # the audit needs it to form the same groups
         private["level"] = level[sender[arrival]]
     return Sent(
-        state=plan.placed.points.take(arrival, axis=0) / weights,
+        state=unweighted_points(plan.placed.points, scans.state, weights, mechanism.pull).take(
+            arrival, axis=0
+        ),
         sender=sender[arrival],
         cost=plan.cost,
         nats=plan.nats,
@@ -82,8 +87,8 @@ class JointSender:
 
     sequential = False
 
-    def __init__(self, work: Work, settings: Settings) -> None:
-        mechanism = mechanism_for(settings, work, thorough=len(work.trace) <= _SMALL_ROWS)
+    def __init__(self, work: Work, settings: Settings, pull: float) -> None:
+        mechanism = mechanism_for(settings, work, pull, thorough=len(work.trace) <= _SMALL_ROWS)
         bits, rms = settings.target_bits, settings.rms
         goal = Goal(None if rms is None else rms**2, None if bits is None else bits * LN2)
         outcome = find_prices(work, mechanism, settings.tau, goal)
