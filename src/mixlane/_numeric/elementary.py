@@ -1,10 +1,9 @@
-"""Scalar functions for the inner loops."""
+"""Small functions for the inner loops. All but :func:`binary_nats` also take vectors of lanes."""
 
 import math
 
-import numpy as np
-
 from mixlane._numeric.compiled import Floats, inline
+from mixlane._numeric.lanes import power_of_two, where
 
 LN2 = math.log(2.0)
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # ln 2, split to keep precision
@@ -22,7 +21,7 @@ def exp_minus(x: float) -> float:
     cluster's workers and a later audit must all compute the same points, so this uses only + and ×.
     It writes −x as power·ln 2 + rest, sums the Taylor series of exp(rest), and scales by 2**power.
     """
-    bounded = min(x, _UNDERFLOW)
+    bounded = where(x < _UNDERFLOW, x, _UNDERFLOW)
     shifted = _ROUNDER - bounded * (1.0 / LN2)
     power = shifted - _ROUNDER
     rest = (-bounded - power * _LN2_HIGH) - power * _LN2_LOW
@@ -30,8 +29,7 @@ def exp_minus(x: float) -> float:
     for n in range(0, len(_TAYLOR), 2):
         odd = odd * square + _TAYLOR[n]
         even = even * square + _TAYLOR[n + 1]
-    scale = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return (even + odd * rest) * scale if x < _UNDERFLOW else 0.0
+    return where(x < _UNDERFLOW, (even + odd * rest) * power_of_two(shifted), 0.0)
 
 
 @inline
@@ -45,5 +43,6 @@ def squared_distance(a: Floats, i: int, b: Floats, j: int, width: int) -> float:
     """The squared distance between rows ``a[i]`` and ``b[j]``, over their first ``width`` columns."""
     total = 0.0
     for axis in range(width):
-        total += (a[i, axis] - b[j, axis]) ** 2
+        gap = a[i, axis] - b[j, axis]
+        total += gap * gap
     return total

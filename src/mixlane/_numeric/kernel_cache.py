@@ -51,6 +51,8 @@ def _ingredients(function: Any, seen: set[Any]) -> Iterator[bytes]:
     for value in _globals_used(function):
         if is_jitted(value):
             yield from _ingredients(value.py_func, seen)
+        elif hasattr(value, "__wrapped__"):  # an intrinsic, which writes machine code itself
+            yield _source_digest(inspect.getfile(value.__wrapped__))
         elif isinstance(value, np.ndarray):
             yield value.tobytes()
         elif isinstance(value, int | float | str | tuple | np.generic):

@@ -10,6 +10,9 @@ maximise ln perm(W) − β·(1/pull − 1)·Σ‖y_j − x_j‖², as if each we
 
 Vehicles with budgets of their own have prices of their own. Row k of W then has the price β_k, and the
 entropy is ln perm(W) + Σ β_k D_k.
+
+The kernels work on one group, or on several of one size at once, each in its own lane of a vector. See
+:mod:`mixlane._numeric.lanes`. A group's results are the same either way, to the last bit.
 """
 
 import math
@@ -19,6 +22,7 @@ import numpy as np
 
 from mixlane._numeric.compiled import Floats, inline, kernel
 from mixlane._numeric.elementary import exp_minus, squared_distance
+from mixlane._numeric.lanes import any_lane, where
 from mixlane.theory.permanent import marginals, permanent
 
 _MAX_ITERATIONS = 2000
@@ -28,6 +32,8 @@ _USUAL_WIDTH = 4
 """A state of position and velocity."""
 _VECTOR = 4
 """The floats that a processor usually works on at once."""
+PRICE, STEPS, _BEST_PERMANENT, _STEP_SIZE, _SMALL_STEP = range(5)
+"""The entries of ``Workspace.search``. A caller may keep the price there, and set the steps to 0 to begin."""
 
 
 class Workspace(NamedTuple):
@@ -55,24 +61,31 @@ class Workspace(NamedTuple):
     """Working space for W, row after row with no gaps."""
     price_factors: Floats
     """Each vehicle's price as a multiple of the group's. They are 1 unless the caller changes them."""
+    search: Floats
+    """What :func:`search_step` keeps from one step to the next."""
 
 
-@kernel
-def new_workspace(size: int, width: int) -> Workspace:
-    """Allocate room for groups of up to ``size`` vehicles whose states have ``width`` coordinates."""
-    rows, square, subsets = np.zeros((4, size, width)), np.zeros((3, size, size)), np.zeros((2, 1 << size))
+def new_workspace(size: int, width: int, *lanes: int) -> Workspace:
+    """Allocate room for groups of up to ``size`` vehicles whose states have ``width`` coordinates.
+
+    Given a number of ``lanes``, each array has a last axis of that length.
+    """
+    states, points, best_points, direction = np.zeros((4, size, width, *lanes))
+    squared_distances, weights, probabilities = np.zeros((3, size, size, *lanes))
+    forward, backward = np.zeros((2, 1 << size, *lanes))
     return Workspace(
-        states=rows[0],
-        points=rows[1],
-        squared_distances=square[0],
-        weights=square[1],
-        marginals=square[2],
-        forward=subsets[0],
-        backward=subsets[1],
-        best_points=rows[2],
-        direction=rows[3],
-        exponents=np.zeros(size * size + _VECTOR),
-        price_factors=np.ones(size),
+        states=states,
+        points=points,
+        squared_distances=squared_distances,
+        weights=weights,
+        marginals=probabilities,
+        forward=forward,
+        backward=backward,
+        best_points=best_points,
+        direction=direction,
+        exponents=np.zeros((size * size + _VECTOR, *lanes)),
+        price_factors=np.ones((size, *lanes)),
+        search=np.zeros((5, *lanes)),
     )
 
 
@@ -100,7 +113,7 @@ def compute_weights(work: Workspace, size: int, price: float, max_shift: float) 
             else:
                 shift, squared[k, j] = _shift_and_distance(states, k, points, j, width)
             allowed = shift <= max_shift * max_shift
-            exponents[k * size + j] = own_price * squared[k, j] if allowed else math.inf
+            exponents[k * size + j] = where(allowed, own_price * squared[k, j], math.inf)
     # The exponentials get one flat loop over whole vectors, which the compiler can vectorise.
     for i in range((size * size + _VECTOR - 1) // _VECTOR * _VECTOR):
         exponents[i] = exp_minus(abs(exponents[i]))
@@ -116,11 +129,94 @@ def compute_marginals(work: Workspace, size: int) -> None:
     marginals(work.weights, size, work.forward, work.backward, work.marginals)
 
 
+@inline
+def _small_step(states: Floats, size: int, price: float, tolerance: float) -> float:
+    """The squared length of a step that ends the search."""
+    spread = 0.0
+    for k in range(size):
+        for j in range(k):
+            spread += squared_distance(states, k, states, j, states.shape[1]) / size
+    # At a low price one nat is worth much distortion, so the step must also be small beside the group.
+    return tolerance * where(spread < 1.0 / price, spread, 1.0 / price)
+
+
+@inline
+def _turn_uphill(work: Workspace, size: int, pull: float, better: bool) -> tuple[float, float, float]:
+    """Where the points are ``better``, keep them as the best, with the fixed-point step as the direction.
+
+    Returns the squared norm of the last direction, its product with the new one, and the new squared norm.
+    """
+    states, points, best, direction = work.states, work.points, work.best_points, work.direction
+    probability, factors = work.marginals, work.price_factors
+    old_norm = dot = new_norm = 0.0
+    for j in range(size):
+        total = 1.0  # of the weights, in a form that is exactly 1 if all prices are equal
+        for k in range(size):
+            total += probability[k, j] * (factors[k] - 1.0)
+        spring = (1.0 - pull) * factors[j]
+        scale = 1.0 / (pull * total + spring)
+        for axis in range(states.shape[1]):
+            point, last, step = points[j, axis], direction[j, axis], 0.0
+            for k in range(size):
+                step += probability[k, j] * factors[k] * (states[k, axis] - point)
+            if pull < 1.0:
+                step = pull * step + spring * (states[j, axis] - point)
+            step *= scale
+            old_norm += last * last
+            dot += last * step
+            new_norm += step * step
+            direction[j, axis], best[j, axis] = where(better, step, last), where(better, point, best[j, axis])
+    return old_norm, dot, new_norm
+
+
+@inline
+def search_step(
+    work: Workspace, size: int, price: float, max_shift: float, tolerance: float, pull: float
+) -> tuple[bool, float]:
+    """Take one step of :func:`optimise_points`. Return whether the search has ended, and the best permanent.
+
+    Once it has ended, the next step begins a new search from whatever the workspace then holds.
+    """
+    value, search = compute_weights(work, size, price, max_shift), work.search
+    first = search[STEPS] == 0.0
+    if pull == 0.0:
+        return first, value
+    if pull < 1.0:
+        stretch = 0.0
+        for k in range(size):
+            stretch += work.price_factors[k] * work.squared_distances[k, k]
+        value *= exp_minus(price * stretch / pull * (1.0 - pull))
+    if any_lane(first):  # in the other lanes it comes out as before
+        search[_SMALL_STEP] = _small_step(work.states, size, price, tolerance)
+    best, step_size = where(first, _NEGLIGIBLE_PERMANENT, search[_BEST_PERMANENT]), search[_STEP_SIZE]
+    better, old_norm, dot, new_norm = value >= best, 0.0, 0.0, 0.0
+    if any_lane(better):
+        compute_marginals(work, size)
+        old_norm, dot, new_norm = _turn_uphill(work, size, pull, better)
+
+    longer = where(dot < old_norm, step_size * old_norm / (old_norm - dot), 2.0 * step_size)
+    next_size = where(better, longer, 0.25 * step_size)
+    next_size = where(first | (next_size < 1.0), 1.0, next_size)
+    next_size = where(next_size > _MAX_STEP_SIZE, _MAX_STEP_SIZE, next_size)
+    converged = better & (new_norm * next_size <= search[_SMALL_STEP])
+    stuck = ~better & (first | (step_size <= 1.0))
+    steps, best = search[STEPS] + 1.0, where(better, value, best)
+    ended = converged | stuck | (steps >= _MAX_ITERATIONS)
+    search[STEPS], search[_BEST_PERMANENT], search[_STEP_SIZE] = where(ended, 0.0, steps), best, next_size
+
+    points, best_points, direction = work.points, work.best_points, work.direction
+    for j in range(size):
+        for axis in range(points.shape[1]):
+            point = best_points[j, axis]
+            points[j, axis] = where(ended, point, point + next_size * direction[j, axis])
+    return ended, best
+
+
 @kernel
 def optimise_points(
     work: Workspace, size: int, price: float, max_shift: float, tolerance: float, pull: float
 ) -> float:
-    """Move the workspace's points to a local maximum of the permanent, and return that permanent.
+    """Move one group's points to a local maximum of the permanent, and return that permanent.
 
     With a pull below 1, the permanent is lowered by the springs' term. With a pull of 0, no point moves.
 
@@ -130,60 +226,7 @@ def optimise_points(
     The search ends when a step would gain less than ``tolerance`` nats. A search that starts at y = x
     starts with a permanent of at least 1, so it cannot underflow at any price.
     """
-    states, points, best, direction = work.states, work.points, work.best_points, work.direction
-    probability, factors, width = work.marginals, work.price_factors, states.shape[1]
-    best_permanent, step_size = _NEGLIGIBLE_PERMANENT, 0.0
-    spread = 0.0
-    for k in range(size):
-        for j in range(k):
-            spread += squared_distance(states, k, states, j, width) / size
-    # At a low price one nat is worth much distortion, so the step must also be small beside the group.
-    small_step = tolerance * min(1.0 / price, spread)
-    for _ in range(_MAX_ITERATIONS):
-        value = compute_weights(work, size, price, max_shift)
-        if pull == 0.0:
-            return value
-        if pull < 1.0:
-            stretch = 0.0
-            for k in range(size):
-                stretch += factors[k] * work.squared_distances[k, k]
-            value *= exp_minus(price * stretch / pull * (1.0 - pull))
-        if value >= best_permanent:
-            best_permanent = value
-            compute_marginals(work, size)
-            old_norm = dot = new_norm = 0.0  # of the last direction and the new one; norms are squared
-            for j in range(size):
-                total = 1.0  # of the weights, in a form that is exactly 1 if all prices are equal
-                for k in range(size):
-                    total += probability[k, j] * (factors[k] - 1.0)
-                spring = (1.0 - pull) * factors[j]
-                scale = 1.0 / (pull * total + spring)
-                for axis in range(width):
-                    step = 0.0
-                    for k in range(size):
-                        step += probability[k, j] * factors[k] * (states[k, axis] - points[j, axis])
-                    if pull < 1.0:
-                        step = pull * step + spring * (states[j, axis] - points[j, axis])
-                    step *= scale
-                    old_norm += direction[j, axis] ** 2
-                    dot += direction[j, axis] * step
-                    new_norm += step**2
-                    direction[j, axis], best[j, axis] = step, points[j, axis]
-            if step_size == 0.0:
-                step_size = 1.0
-            else:
-                step_size = step_size * old_norm / (old_norm - dot) if dot < old_norm else 2.0 * step_size
-                step_size = min(max(step_size, 1.0), _MAX_STEP_SIZE)
-            if new_norm * step_size <= small_step:
-                return best_permanent
-        elif step_size > 1.0:
-            step_size = max(0.25 * step_size, 1.0)
-        else:
-            break
-        for j in range(size):
-            for axis in range(width):
-                points[j, axis] = best[j, axis] + step_size * direction[j, axis]
-    for j in range(size):
-        for axis in range(width):
-            points[j, axis] = best[j, axis]
-    return best_permanent
+    while True:
+        ended, best = search_step(work, size, price, max_shift, tolerance, pull)
+        if ended:
+            return best

@@ -216,6 +216,7 @@ def _drive(
     level: Floats,
     draws: Floats,
     rules: Rules,
+    work: Workspace,
     out: Outcome,
 ) -> int:
     """Run the scans with these ``numbers``.
@@ -225,8 +226,7 @@ def _drive(
     """
     most, largest = len(vehicle), rules.largest
     floats, ints = np.empty((4, largest)), np.empty((3, largest), np.int64)
-    work, roster = new_workspace(largest, state.shape[1]), ints[2]
-    answered = np.empty(largest, np.bool_)
+    roster, answered = ints[2], np.empty(largest, np.bool_)
     group = _Group(work, ints[0], floats[0], floats[1], floats[2], floats[3], ints[1], answered)
     first_follower, next_follower = np.empty(len(vehicle), np.int64), np.empty(len(vehicle), np.int64)
     listed, tokens, places = np.empty(most, np.int64), np.empty(most, np.int64), np.empty((most + 1, 2))
@@ -315,8 +315,9 @@ class Simulation:
         heights = np.full(rows, math.nan) if level is None else np.array(level, np.float64)
         starts, vehicle = np.array(scans.starts, np.int64), np.array(scans.vehicle, np.int64)
         known, recent = len(self._recent), np.append(self._recent, np.empty(rows, np.int64))
+        work = new_workspace(self._rules.largest, state.shape[1])
         known = _drive(
-            self._cars, recent, known, numbers, starts, vehicle, state, heights, draws, self._rules, out
+            self._cars, recent, known, numbers, starts, vehicle, state, heights, draws, self._rules, work, out
         )
         self._recent = recent[:known].copy()
         return out

@@ -11,7 +11,7 @@ import numpy as np
 
 from mixlane._numeric import components
 from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
-from mixlane.schemes.joint import mixing, partitions
+from mixlane.schemes.joint import groups, mixing, partitions
 from mixlane.schemes.joint.mixing import UNMIXED, GroupSettings, Placement
 from mixlane.schemes.records import Within
 from mixlane.schemes.settings import LARGEST_GROUP
@@ -124,7 +124,7 @@ class Mechanism:
         price = np.repeat(prices.draw, np.diff(starts))
         cost, nats, nu = mixing.assess_pairs(state, placed, price, self.group_settings)
         if self.group_size > 2:
-            mixing.assess_groups(state, placed, price, self.group_settings, cost, nats)
+            groups.assess_groups(state, placed, price, self.group_settings, cost, nats)
         return Plan(partition, placed, price, nu, cost, nats)
 
     def _lay_out(
@@ -143,7 +143,7 @@ class Mechanism:
         if not np.array_equal(prices.cut, prices.points):
             gain, wanted = np.zeros(len(state)), np.ones(len(state), np.bool_)
             placed = self._place_pairs(state, partition, cut_price, points_price, gain)
-            mixing.place_groups(state, placed, pair_points, wanted, points_price, self.group_settings, gain)
+            groups.place_groups(state, placed, pair_points, wanted, points_price, self.group_settings, gain)
         return partition, placed
 
     def _place_pairs(
@@ -182,7 +182,7 @@ class Mechanism:
         pair_points = placed[0].points
         for i in range(1, len(options)):  # a group that the candidate before has too is not placed again
             new = _differs(options[i], options[i - 1]) if i > 1 else np.ones(len(state), np.bool_)
-            mixing.place_groups(state, placed[i], pair_points, new, price, self.group_settings, gains[i])
+            groups.place_groups(state, placed[i], pair_points, new, price, self.group_settings, gains[i])
             _copy_rows(placed[i].points, placed[i - 1].points, ~new)
             gains[i] = np.where(new, gains[i], gains[i - 1])
 

@@ -1,4 +1,4 @@
-"""The pair and group mechanisms, applied to every group of a partition.
+"""A partition with its points, and the pair mechanism applied to every pair in it.
 
 A group has as many points as vehicles, and stores them in its vehicles' rows. That says nothing of who sends
 which point: only the draw functions decide that, and they never change a point. A group's *leader* is its
@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixlane._numeric.compiled import Bools, Floats, Ints, inline, kernel
+from mixlane._numeric.compiled import Floats, Ints, inline, kernel
 from mixlane._numeric.elementary import binary_nats, squared_distance
 from mixlane.theory.allocation import fill_confusions
-from mixlane.theory.group import Workspace, compute_marginals, compute_weights, new_workspace, optimise_points
 from mixlane.theory.pair import (
     limited_inward,
     order_probability,
@@ -23,14 +22,9 @@ from mixlane.theory.pair import (
     step_gain,
     swap_probability,
 )
-from mixlane.theory.permanent import sample
 
 UNMIXED = -1.0
 """The ``inward`` of a row that does not lead a mixing pair."""
-_FROM_STATES, _FROM_PAIRS, _FROM_CENTRE = range(3)
-"""Where the search for a group's points can start."""
-_NEGLIGIBLE_EXPONENT = 20.0
-"""Two vehicles with β·distance² above this would swap with a probability below exp(−20)."""
 
 
 class GroupSettings(NamedTuple):
@@ -53,13 +47,6 @@ class Placement(NamedTuple):
     points: Floats
     inward: Floats
     """At a pair's leader, the share of the gap by which each point moves inward. Elsewhere UNMIXED."""
-
-
-@inline
-def _load(work: Workspace, state: Floats, points: Floats, rows: Ints) -> None:
-    for k in range(len(rows)):
-        for axis in range(state.shape[1]):
-            work.states[k, axis], work.points[k, axis] = state[rows[k], axis], points[rows[k], axis]
 
 
 @inline
@@ -110,54 +97,6 @@ def place_pairs(
 
 
 @kernel
-def place_groups(
-    state: Floats,
-    placed: Placement,
-    pair_points: Floats,
-    wanted: Bools,
-    price: Floats,
-    settings: GroupSettings,
-    gain: Floats,
-) -> None:
-    """Set the points and the gain, ln perm(W), of every ``wanted`` group of three or more.
-
-    The search starts at the true states. From there it cannot bring together two members that are further
-    apart than the shift limit. At full pull, it also starts such a group from ``pair_points`` and from
-    the group's centre, and keeps the best of the three results.
-    """
-    order, bounds, points, _ = placed
-    width = state.shape[1]
-    work = new_workspace(settings.largest, width)
-    for leader in range(len(state)):
-        size = bounds[leader + 1] - bounds[leader]
-        if size < 3 or not wanted[leader]:
-            continue
-        rows, last_start, best = order[bounds[leader] : bounds[leader + 1]], _FROM_STATES, 0.0
-        for k in range(size if settings.pull == 1.0 else 0):
-            for j in range(k):
-                squared_gap = squared_distance(state, rows[k], state, rows[j], 2)
-                if squared_gap > settings.max_shift**2 and price[leader] * squared_gap < _NEGLIGIBLE_EXPONENT:
-                    last_start = _FROM_CENTRE
-        for start in range(last_start + 1):
-            _load(work, state, pair_points if start == _FROM_PAIRS else state, rows)
-            for axis in range(width if start == _FROM_CENTRE else 0):
-                centre = 0.0
-                for k in range(size):
-                    centre += state[rows[k], axis] / size
-                for k in range(size):
-                    work.points[k, axis] = centre
-            value = optimise_points(
-                work, size, price[leader], settings.max_shift, settings.tolerance, settings.pull
-            )
-            if value > best:
-                best = value
-                for k in range(size):
-                    for axis in range(width):
-                        points[rows[k], axis] = work.points[k, axis]
-        gain[leader] = math.log(best)
-
-
-@kernel
 def assess_pairs(
     state: Floats, placed: Placement, price: Floats, settings: GroupSettings
 ) -> tuple[Floats, Floats, Floats]:
@@ -174,66 +113,12 @@ def assess_pairs(
     return cost, nats, nu
 
 
-@kernel
-def assess_groups(
-    state: Floats, placed: Placement, price: Floats, settings: GroupSettings, cost: Floats, nats: Floats
-) -> None:
-    """Fill in ``cost`` and ``nats`` for groups of three or more.
-
-    A member's share of the entropy is proportional to the Gini impurity Σ p(1 − p) of the point it sends.
-    """
-    order, bounds, points, _ = placed
-    work = new_workspace(settings.largest, state.shape[1])
-    marginals, squared = work.marginals, work.squared_distances
-    for leader in range(len(state)):
-        size = bounds[leader + 1] - bounds[leader]
-        if size < 3:
-            continue
-        rows = order[bounds[leader] : bounds[leader + 1]]
-        _load(work, state, points, rows)
-        entropy, impurity = math.log(compute_weights(work, size, price[leader], settings.max_shift)), 0.0
-        compute_marginals(work, size)
-        for k in range(size):
-            for j in range(size):
-                cost[rows[k]] += marginals[k, j] * squared[k, j]
-                nats[rows[k]] += marginals[k, j] * max(1.0 - marginals[k, j], 0.0)
-            entropy += price[leader] * cost[rows[k]]
-            impurity += nats[rows[k]]
-        for row in rows:
-            nats[row] *= max(entropy, 0.0) / impurity if impurity > 0.0 else 0.0
-
-
-@kernel
 def draw_pairs(placed: Placement, nu: Floats, draws: Floats) -> Ints:
     """Per point, the row that sends it, from one uniform draw per row."""
-    sender = np.arange(len(nu))
-    for a in range(len(nu)):
-        if draws[a] < nu[a]:
-            b = placed.order[placed.bounds[a] + 1]
-            sender[a], sender[b] = b, a
+    sender, a = np.arange(len(nu)), np.flatnonzero(draws < nu)
+    b = placed.order[placed.bounds[a] + 1]
+    sender[a], sender[b] = b, a
     return sender
-
-
-@kernel
-def draw_groups(
-    state: Floats, placed: Placement, price: Floats, settings: GroupSettings, draws: Floats, sender: Ints
-) -> None:
-    """Fill in ``sender`` for the points of groups of three or more."""
-    order, bounds, points, _ = placed
-    work = new_workspace(settings.largest, state.shape[1])
-    own_draws, chosen = np.empty(settings.largest), np.empty(settings.largest, np.int64)
-    for leader in range(len(state)):
-        size = bounds[leader + 1] - bounds[leader]
-        if size < 3:
-            continue
-        rows = order[bounds[leader] : bounds[leader + 1]]
-        _load(work, state, points, rows)
-        compute_weights(work, size, price[leader], settings.max_shift)
-        for k in range(size):
-            own_draws[k] = draws[rows[k]]
-        sample(work.weights, size, work.forward, own_draws, chosen)
-        for k in range(size):
-            sender[rows[chosen[k]]] = rows[k]
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import Any
 from mixlane._numeric.elementary import LN2
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError, argument
-from mixlane.schemes.joint import mixing
+from mixlane.schemes.joint import groups, mixing
 from mixlane.schemes.joint.mechanism import MECHANISM_VERSION, Mechanism, ScanPrices
 from mixlane.schemes.joint.pricing import LEAST_USAGE, LOWEST_PRICE, Goal, Prices, find_prices
 from mixlane.schemes.sending import Sent, Work, arrival_order, state_weights, unweighted_points
@@ -63,7 +63,7 @@ def send_jointly(
     draws = randomness.uniform("senders", scans.first_row, len(scans), 1).reshape(-1)
     sender = mixing.draw_pairs(plan.placed, plan.nu, draws)
     if mechanism.group_size > 2:
-        mixing.draw_groups(state, plan.placed, plan.price, mechanism.group_settings, draws, sender)
+        groups.draw_groups(state, plan.placed, plan.price, mechanism.group_settings, draws, sender)
     arrival = arrival_order(scans, randomness)  # of points, not senders
     if mechanism.phi != 0.5:
         mixing.bias_arrival(arrival, plan.placed, plan.nu, mechanism.phi, draws)
