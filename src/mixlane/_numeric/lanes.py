@@ -5,17 +5,21 @@ or with a number. A comparison gives a *mask*, which takes `&`, `|` and `~`. Eac
 that a single float would, on any processor. A kernel that uses :func:`where` in place of `if`, `min` and
 `max` works on floats and on vectors alike.
 
-None of this can be called from Python.
+Only :func:`aligned_zeros` can be called from Python.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
+
+from mixlane._numeric.compiled import Floats
 
 LANES = 8
 """Two registers of a usual processor, so that it has other work while it waits for a sum."""
@@ -24,6 +28,13 @@ _FLOATS, _INTEGERS, _BITS = (
 )
 _EXPONENT_BIAS, _MANTISSA_BITS = 1023, 52
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """Like ``np.zeros``, but starting where a line of the processor's cache does, as vectors load fastest."""
+    room = np.zeros(math.prod(shape) + LANES)
+    first = -room.ctypes.data // room.itemsize % LANES
+    return room[first : first - LANES].reshape(shape)
 
 
 class _Vector(types.Type):  # type: ignore[misc]

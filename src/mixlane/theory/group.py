@@ -22,7 +22,7 @@ import numpy as np
 
 from mixlane._numeric.compiled import Floats, inline, kernel
 from mixlane._numeric.elementary import exp_minus, squared_distance
-from mixlane._numeric.lanes import any_lane, where
+from mixlane._numeric.lanes import aligned_zeros, any_lane, where
 from mixlane.theory.permanent import marginals, permanent
 
 _MAX_ITERATIONS = 2000
@@ -70,9 +70,9 @@ def new_workspace(size: int, width: int, *lanes: int) -> Workspace:
 
     Given a number of ``lanes``, each array has a last axis of that length.
     """
-    states, points, best_points, direction = np.zeros((4, size, width, *lanes))
-    squared_distances, weights, probabilities = np.zeros((3, size, size, *lanes))
-    forward, backward = np.zeros((2, 1 << size, *lanes))
+    states, points, best_points, direction = aligned_zeros(4, size, width, *lanes)
+    squared_distances, weights, probabilities = aligned_zeros(3, size, size, *lanes)
+    forward, backward = aligned_zeros(2, 1 << size, *lanes)
     return Workspace(
         states=states,
         points=points,
@@ -83,9 +83,9 @@ def new_workspace(size: int, width: int, *lanes: int) -> Workspace:
         backward=backward,
         best_points=best_points,
         direction=direction,
-        exponents=np.zeros((size * size + _VECTOR, *lanes)),
+        exponents=aligned_zeros(size * size + _VECTOR, *lanes),
         price_factors=np.ones((size, *lanes)),
-        search=np.zeros((5, *lanes)),
+        search=aligned_zeros(5, *lanes),
     )
 
 

@@ -152,7 +152,9 @@ def _near_pairs(state: Floats, starts: Ints, radius: float, reach: Floats) -> Ed
             farthest[row] = limit
             if kept > MOST_NEIGHBOURS:  # a partial selection sort brings the nearest to the front
                 for i in range(MOST_NEIGHBOURS):
-                    least = i + np.argmin(ranks[i:kept])
+                    least = i
+                    for j in range(i + 1, kept):
+                        least = j if ranks[j] < ranks[least] else least
                     found[i], found[least] = found[least], found[i]
                     ranks[i], ranks[least] = ranks[least], ranks[i]
                 kept, farthest[row] = MOST_NEIGHBOURS, ranks[MOST_NEIGHBOURS - 1]

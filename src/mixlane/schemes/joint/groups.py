@@ -5,7 +5,8 @@ No lane affects another. A group's points therefore do not depend on what other 
 """
 
 import math
-from collections.abc import Iterator
+import threading
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,10 +25,36 @@ from mixlane.theory.group import (
 )
 from mixlane.theory.permanent import sample
 
+_FROM_STATES, _FROM_PAIRS, _FROM_CENTRE = range(3)
+"""Where the search for a group's points can start."""
 _NEGLIGIBLE_EXPONENT = 20.0
 """Two vehicles with β·distance² above this would swap with a probability below exp(−20)."""
 _IDLE = -1
 """The group of a lane that has none."""
+
+
+class _Groups(NamedTuple):
+    """Groups in order of size. Group g has the rows ``order[first[g]:first[g] + size[g]]``."""
+
+    order: Ints
+    first: Ints
+    size: Ints
+    price: Floats
+
+
+class _Workspaces(threading.local):
+    """Each thread keeps its own, since making one takes longer than the work on a single scan."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[int, int], Workspace] = {}
+
+    def get(self, settings: GroupSettings, state: Floats) -> Workspace:
+        if (shape := (settings.largest, state.shape[1])) not in self._kept:
+            self._kept[shape] = new_workspace(*shape, LANES)
+        return self._kept[shape]
+
+
+_workspaces = _Workspaces()
 
 
 def place_groups(
@@ -45,14 +72,8 @@ def place_groups(
     apart than the shift limit. At full pull, it also starts such a group from ``pair_points`` and from
     the group's centre, and keeps the best of the three results.
     """
-    best = np.zeros(len(state))
-    for groups, work in _by_size(placed, settings, wanted):
-        _search(work, groups, state, state, price, settings, best, placed.points, gain)
-        if settings.pull == 1.0 and len(wide := groups[_are_wide(groups, state, price, settings.max_shift)]):
-            centres = np.empty_like(state)
-            centres[wide.T] = sum(state[rows] / len(wide.T) for rows in wide.T)
-            for start in pair_points, centres:
-                _search(work, wide, state, start, price, settings, best, placed.points, gain)
+    lanes, groups = _workspaces.get(settings, state), _by_size(placed, price, wanted)
+    _search(lanes, groups, state, pair_points, settings, placed.points, gain)
 
 
 def assess_groups(
@@ -62,114 +83,132 @@ def assess_groups(
 
     That share is proportional to the Gini impurity Σ p(1 − p) of the point that it sends.
     """
-    for groups, work in _by_size(placed, settings):
-        _assess(work, groups, state, placed.points, price, settings.max_shift, cost, nats)
+    lanes, groups = _workspaces.get(settings, state), _by_size(placed, price)
+    _assess(lanes, groups, state, placed.points, settings.max_shift, cost, nats)
 
 
 def draw_groups(
     state: Floats, placed: Placement, price: Floats, settings: GroupSettings, draws: Floats, sender: Ints
 ) -> None:
     """Fill in the ``sender`` of each of the groups' points, from one uniform draw per row."""
-    for groups, work in _by_size(placed, settings):
-        chosen = np.empty_like(groups)
-        _draw(work, groups, state, placed.points, price, settings.max_shift, draws.take(groups), chosen)
-        sender[np.take_along_axis(groups, chosen, axis=1)] = groups
+    lanes, groups = _workspaces.get(settings, state), _by_size(placed, price)
+    _draw(lanes, groups, state, placed.points, settings.max_shift, draws, sender)
 
 
-def _by_size(
-    placed: Placement, settings: GroupSettings, wanted: Bools | bool = True
-) -> Iterator[tuple[Ints, Workspace]]:
-    """For each size that occurs: a table with each group's rows, leader first, and a workspace for them."""
-    sizes = placed.bounds[1:] - placed.bounds[:-1]
-    leaders = np.flatnonzero((sizes > 2) & wanted)
-    sizes, firsts = sizes.take(leaders), placed.bounds.take(leaders)
-    for size in range(3, settings.largest + 1):
-        if len(chosen := firsts[sizes == size]):
-            groups = placed.order.take(chosen[:, None] + np.arange(size))
-            yield groups, new_workspace(size, placed.points.shape[1], LANES)
+def _by_size(placed: Placement, price: Floats, wanted: Bools | bool = True) -> _Groups:
+    sizes = (placed.bounds[1:] - placed.bounds[:-1]).astype(np.int8)
+    leaders = ((sizes > 2) & wanted).nonzero()[0]
+    leaders = leaders[sizes[leaders].argsort(kind="stable")]
+    return _Groups(placed.order, placed.bounds[leaders], sizes[leaders].astype(np.int64), price[leaders])
 
 
-@kernel
-def _are_wide(groups: Ints, state: Floats, price: Floats, max_shift: float) -> Bools:
-    """Per group, whether the shift limit alone keeps two of its members from swapping."""
-    wide = np.zeros(len(groups), np.bool_)
-    for g in range(len(groups)):
-        for k in range(groups.shape[1]):
-            for j in range(k):
-                squared = squared_distance(state, groups[g, k], state, groups[g, j], 2)
-                wide[g] |= (squared > max_shift**2) & (price[groups[g, 0]] * squared < _NEGLIGIBLE_EXPONENT)
+@inline
+def _row(groups: _Groups, g: int, member: int) -> int:
+    return groups.order[groups.first[g] + member]
+
+
+@inline
+def _load(lanes: Workspace, lane: int, groups: _Groups, g: int, state: Floats, points: Floats) -> None:
+    states, own_points = lanes.states, lanes.points
+    lanes.search[STEPS, lane], lanes.search[PRICE, lane] = 0.0, groups.price[g]
+    for k in range(groups.size[g]):
+        row = _row(groups, g, k)
+        for axis in range(state.shape[1]):
+            states[k, axis, lane], own_points[k, axis, lane] = state[row, axis], points[row, axis]
+
+
+@inline
+def _load_and_weigh(
+    lanes: Workspace, groups: _Groups, first: int, state: Floats, points: Floats, max_shift: float
+) -> tuple[int, float]:
+    """Fill the lanes with groups of one size from ``first`` on. Return how many, and their permanents."""
+    work, size, used = as_vectors(lanes), groups.size[first], 0
+    while used < LANES and first + used < len(groups.size) and groups.size[first + used] == size:
+        _load(lanes, used, groups, first + used, state, points)
+        used += 1
+    return used, compute_weights(work, size, work.search[PRICE], max_shift)
+
+
+@inline
+def _is_wide(groups: _Groups, g: int, state: Floats, max_shift: float) -> bool:
+    """Whether the shift limit alone keeps two of the group's members from swapping."""
+    wide = False
+    for k in range(groups.size[g]):
+        for j in range(k):
+            squared = squared_distance(state, _row(groups, g, k), state, _row(groups, g, j), 2)
+            wide |= (squared > max_shift**2) & (groups.price[g] * squared < _NEGLIGIBLE_EXPONENT)
     return wide
 
 
 @inline
-def _load(
-    lanes: Workspace, lane: int, groups: Ints, g: int, state: Floats, points: Floats, price: Floats
-) -> None:
-    states, own_points = lanes.states, lanes.points
-    lanes.search[STEPS, lane], lanes.search[PRICE, lane] = 0.0, price[groups[g, 0]]
-    for k in range(groups.shape[1]):
-        row = groups[g, k]
-        for axis in range(state.shape[1]):
-            states[k, axis, lane], own_points[k, axis, lane] = state[row, axis], points[row, axis]
+def _move_to_centre(states: Floats, points: Floats, lane: int, size: int) -> None:
+    for axis in range(states.shape[1]):
+        centre = 0.0
+        for k in range(size):
+            centre += states[k, axis, lane] / size
+        for k in range(size):
+            points[k, axis, lane] = centre
 
 
 @kernel
 def _search(
     lanes: Workspace,
-    groups: Ints,
+    groups: _Groups,
     state: Floats,
-    start: Floats,
-    price: Floats,
+    pair_points: Floats,
     settings: GroupSettings,
-    best: Floats,
     points: Floats,
     gain: Floats,
 ) -> None:
-    """Search from ``start``. Where a group beats the permanent in ``best``, store its points and its gain.
-
-    Searches differ much in length, so a lane takes the next group as soon as its own search has ended.
-    """
-    work, size, group_in = as_vectors(lanes), groups.shape[1], np.full(LANES, _IDLE)
-    begun = finished = 0
-    while finished < len(groups):
+    """Searches differ much in length, so each lane begins its next one as soon as its own has ended."""
+    work, count = as_vectors(lanes), len(groups.size)
+    group_in, next_start, best = np.full(LANES, _IDLE), np.empty(LANES, np.int64), np.empty(LANES)
+    begun = finished = size = 0
+    while finished < count:
+        if finished == begun:
+            size = groups.size[begun]
         for lane in range(LANES):
-            if group_in[lane] == _IDLE and begun < len(groups):
-                _load(lanes, lane, groups, begun, state, start, price)
-                group_in[lane], begun = begun, begun + 1
-        ended, permanents = search_step(
-            work, size, work.search[PRICE], settings.max_shift, settings.tolerance, settings.pull
-        )
+            if group_in[lane] == _IDLE and begun < count and groups.size[begun] == size:
+                group_in[lane], next_start[lane], best[lane], begun = begun, _FROM_STATES, 0.0, begun + 1
+            elif group_in[lane] == _IDLE or lanes.search[STEPS, lane] > 0.0:
+                continue
+            start = next_start[lane]
+            _load(lanes, lane, groups, group_in[lane], state, pair_points if start == _FROM_PAIRS else state)
+            if start == _FROM_CENTRE:
+                _move_to_centre(lanes.states, lanes.points, lane, size)
+            next_start[lane] = start + 1
+
+        price, max_shift, pull = work.search[PRICE], settings.max_shift, settings.pull
+        ended, permanents = search_step(work, size, price, max_shift, settings.tolerance, pull)
+
         for lane in range(LANES):
             g = group_in[lane]
             if g == _IDLE or not in_lane(ended, lane):
                 continue
-            leader, permanent = groups[g, 0], in_lane(permanents, lane)
-            if permanent > best[leader]:
-                best[leader], gain[leader] = permanent, math.log(permanent)
+            if in_lane(permanents, lane) > best[lane]:
+                best[lane] = in_lane(permanents, lane)
                 for k in range(size):
-                    row = groups[g, k]
+                    row = _row(groups, g, k)
                     for axis in range(state.shape[1]):
                         points[row, axis] = lanes.points[k, axis, lane]
-            group_in[lane], finished = _IDLE, finished + 1
+            if next_start[lane] > _FROM_CENTRE or pull < 1.0 or not _is_wide(groups, g, state, max_shift):
+                gain[_row(groups, g, 0)], group_in[lane], finished = math.log(best[lane]), _IDLE, finished + 1
 
 
 @kernel
 def _assess(
     lanes: Workspace,
-    groups: Ints,
+    groups: _Groups,
     state: Floats,
     points: Floats,
-    price: Floats,
     max_shift: float,
     cost: Floats,
     nats: Floats,
 ) -> None:
-    work, size = as_vectors(lanes), groups.shape[1]
-    for first in range(0, len(groups), LANES):
-        used = min(LANES, len(groups) - first)
-        for lane in range(used):
-            _load(lanes, lane, groups, first + lane, state, points, price)
-        permanents = compute_weights(work, size, work.search[PRICE], max_shift)
+    work, first = as_vectors(lanes), 0
+    while first < len(groups.size):
+        size = groups.size[first]
+        used, permanents = _load_and_weigh(lanes, groups, first, state, points, max_shift)
         compute_marginals(work, size)
         for k in range(size):
             error = impurity = 0.0
@@ -178,35 +217,36 @@ def _assess(
                 error += p * work.squared_distances[k, j]
                 impurity += p * where(p < 1.0, 1.0 - p, 0.0)
             for lane in range(used):
-                row = groups[first + lane, k]
+                row = _row(groups, first + lane, k)
                 cost[row], nats[row] = in_lane(error, lane), in_lane(impurity, lane)
         for lane in range(used):
             g, entropy, total = first + lane, math.log(in_lane(permanents, lane)), 0.0
             for k in range(size):
-                entropy += price[groups[g, 0]] * cost[groups[g, k]]
-                total += nats[groups[g, k]]
+                entropy += groups.price[g] * cost[_row(groups, g, k)]
+                total += nats[_row(groups, g, k)]
+            per_impurity = max(entropy, 0.0) / total if total > 0.0 else 0.0
             for k in range(size):
-                nats[groups[g, k]] *= max(entropy, 0.0) / total if total > 0.0 else 0.0
+                nats[_row(groups, g, k)] *= per_impurity
+        first += used
 
 
 @kernel
 def _draw(
     lanes: Workspace,
-    groups: Ints,
+    groups: _Groups,
     state: Floats,
     points: Floats,
-    price: Floats,
     max_shift: float,
     draws: Floats,
-    chosen: Ints,
+    sender: Ints,
 ) -> None:
-    """``draws`` and ``chosen`` have the shape of ``groups``. The latter gets each member's point."""
-    work, size = as_vectors(lanes), groups.shape[1]
-    for first in range(0, len(groups), LANES):
-        used = min(LANES, len(groups) - first)
+    own_draws, chosen, first = np.empty(len(lanes.states)), np.empty(len(lanes.states), np.int64), 0
+    while first < len(groups.size):
+        size, (used, _) = groups.size[first], _load_and_weigh(lanes, groups, first, state, points, max_shift)
         for lane in range(used):
-            _load(lanes, lane, groups, first + lane, state, points, price)
-        compute_weights(work, size, work.search[PRICE], max_shift)
-        for lane in range(used):
-            weights, forward = lanes.weights[:, :, lane], lanes.forward[:, lane]
-            sample(weights, size, forward, draws[first + lane], chosen[first + lane])
+            for k in range(size):
+                own_draws[k] = draws[_row(groups, first + lane, k)]
+            sample(lanes.weights[:, :, lane], size, lanes.forward[:, lane], own_draws, chosen)
+            for k in range(size):
+                sender[_row(groups, first + lane, chosen[k])] = _row(groups, first + lane, k)
+        first += used

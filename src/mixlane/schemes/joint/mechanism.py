@@ -158,10 +158,14 @@ class Mechanism:
         greedy = components.join(len(state), edges.a, edges.b, self.group_size)
         improved = partitions.improve(state, edges, greedy, self.group_size, _AFFINITY_SCALE_M)
         # Each group is then split into the parts that neighbours within the horizon connect.
-        a, b = edges.a, edges.b
-        near = 2.0 * price.take(a) * edges.squared <= self.horizon
-        inside = (np.flatnonzero(near & (group.take(a) == group.take(b))) for group in (greedy, improved))
-        return [components.join(len(state), a.take(kept), b.take(kept), self.group_size) for kept in inside]
+        near = 2.0 * price.take(edges.a) * edges.squared <= self.horizon
+        if near.all():  # as is usual. The greedy groups are then connected already.
+            return [greedy, self._connected_parts(improved, edges.a, edges.b)]
+        return [self._connected_parts(group, edges.a[near], edges.b[near]) for group in (greedy, improved)]
+
+    def _connected_parts(self, group: Ints, a: Ints, b: Ints) -> Ints:
+        inside = np.flatnonzero(group.take(a) == group.take(b))
+        return components.join(len(group), a.take(inside), b.take(inside), self.group_size)
 
     def _best_partition(
         self, state: Floats, edges: Edges, pairs: Ints, price: Floats, level: Floats | None
@@ -171,7 +175,6 @@ class Mechanism:
         Pairs are a candidate, so larger groups never do worse than pairs. The candidates are fixed and their
         gains are exact, so a larger budget cannot lead to a worse partition.
         """
-        rows = np.arange(len(state), dtype=np.int32)
         candidates = self._candidates(state, edges, price)
         options = [pairs, *(without_groups_across_levels(option, state, level) for option in candidates)]
         gains = np.zeros((len(options), len(state)))
@@ -183,13 +186,17 @@ class Mechanism:
         for i in range(1, len(options)):  # a group that the candidate before has too is not placed again
             new = _differs(options[i], options[i - 1]) if i > 1 else np.ones(len(state), np.bool_)
             groups.place_groups(state, placed[i], pair_points, new, price, self.group_settings, gains[i])
-            _copy_rows(placed[i].points, placed[i - 1].points, ~new)
-            gains[i] = np.where(new, gains[i], gains[i - 1])
+            if i > 1:
+                _copy_rows(placed[i].points, placed[i - 1].points, ~new)
+                gains[i] = np.where(new, gains[i], gains[i - 1])
 
         # No candidate has a group that crosses a region's border, so each region can choose by itself.
-        region = components.join(len(state), np.tile(rows, len(options)), np.concatenate(options), len(state))
+        region = components.overlay(options)
         totals = np.array([np.bincount(region, gain, len(state)) for gain in gains])
-        winner = np.argmax(totals >= totals.max(axis=0) - _EQUAL_GAIN, axis=0)[region]
+        good_enough, winner = totals.max(axis=0) - _EQUAL_GAIN, np.zeros(len(state), np.int8)
+        for i in range(1, len(options)):  # the first that is good enough
+            winner += (winner == i - 1) & (totals[i - 1] < good_enough)
+        winner = winner.take(region)
         partition, points, inward = pairs, pair_points.copy(), placed[0].inward
         for i in range(1, len(options)):
             won = winner == i
