@@ -14,6 +14,26 @@ _UNDERFLOW = 700.0
 
 
 @inline
+def split_exp_minus(x: float) -> tuple[float, float]:
+    """The first half of :func:`exp_minus`: ``rest`` and ``scale`` such that exp(−x) = exp(rest)·scale."""
+    bounded = where(x < _UNDERFLOW, x, _UNDERFLOW)
+    shifted = _ROUNDER - bounded * (1.0 / LN2)
+    power = shifted - _ROUNDER
+    rest = (-bounded - power * _LN2_HIGH) - power * _LN2_LOW
+    return rest, where(x < _UNDERFLOW, power_of_two(shifted), 0.0)
+
+
+@inline
+def exp_series(rest: float) -> float:
+    """The second half of :func:`exp_minus`: exp(rest), for a ``rest`` within ½ ln 2 of 0."""
+    square, odd, even = rest * rest, _TAYLOR[0], _TAYLOR[1]
+    for n in range(2, len(_TAYLOR), 2):
+        odd = odd * square + _TAYLOR[n]
+        even = even * square + _TAYLOR[n + 1]
+    return even + odd * rest
+
+
+@inline
 def exp_minus(x: float) -> float:
     """exp(−x) for x ≥ 0, correct to rounding. The result is 0 for x ≥ 700.
 
@@ -21,15 +41,8 @@ def exp_minus(x: float) -> float:
     cluster's workers and a later audit must all compute the same points, so this uses only + and ×.
     It writes −x as power·ln 2 + rest, sums the Taylor series of exp(rest), and scales by 2**power.
     """
-    bounded = where(x < _UNDERFLOW, x, _UNDERFLOW)
-    shifted = _ROUNDER - bounded * (1.0 / LN2)
-    power = shifted - _ROUNDER
-    rest = (-bounded - power * _LN2_HIGH) - power * _LN2_LOW
-    square, odd, even = rest * rest, 0.0, 0.0
-    for n in range(0, len(_TAYLOR), 2):
-        odd = odd * square + _TAYLOR[n]
-        even = even * square + _TAYLOR[n + 1]
-    return where(x < _UNDERFLOW, (even + odd * rest) * power_of_two(shifted), 0.0)
+    rest, scale = split_exp_minus(x)
+    return exp_series(rest) * scale
 
 
 @inline

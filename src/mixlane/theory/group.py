@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixlane._numeric.compiled import Floats, inline, kernel
-from mixlane._numeric.elementary import exp_minus, squared_distance
+from mixlane._numeric.elementary import exp_minus, exp_series, split_exp_minus, squared_distance
 from mixlane._numeric.lanes import aligned_zeros, any_lane, where
 from mixlane.theory.permanent import marginals, permanent
 
@@ -58,7 +58,8 @@ class Workspace(NamedTuple):
     direction: Floats
     """The fixed-point step from ``best_points``, which points uphill."""
     exponents: Floats
-    """Working space for W, row after row with no gaps."""
+    scales: Floats
+    """Both are working space for W, row after row with no gaps."""
     price_factors: Floats
     """Each vehicle's price as a multiple of the group's. They are 1 unless the caller changes them."""
     search: Floats
@@ -73,6 +74,7 @@ def new_workspace(size: int, width: int, *lanes: int) -> Workspace:
     states, points, best_points, direction = aligned_zeros(4, size, width, *lanes)
     squared_distances, weights, probabilities = aligned_zeros(3, size, size, *lanes)
     forward, backward = aligned_zeros(2, 1 << size, *lanes)
+    exponents, scales = aligned_zeros(2, size * size + _VECTOR, *lanes)
     return Workspace(
         states=states,
         points=points,
@@ -83,7 +85,8 @@ def new_workspace(size: int, width: int, *lanes: int) -> Workspace:
         backward=backward,
         best_points=best_points,
         direction=direction,
-        exponents=aligned_zeros(size * size + _VECTOR, *lanes),
+        exponents=exponents,
+        scales=scales,
         price_factors=np.ones((size, *lanes)),
         search=aligned_zeros(5, *lanes),
     )
@@ -114,12 +117,16 @@ def compute_weights(work: Workspace, size: int, price: float, max_shift: float) 
                 shift, squared[k, j] = _shift_and_distance(states, k, points, j, width)
             allowed = shift <= max_shift * max_shift
             exponents[k * size + j] = where(allowed, own_price * squared[k, j], math.inf)
-    # The exponentials get one flat loop over whole vectors, which the compiler can vectorise.
-    for i in range((size * size + _VECTOR - 1) // _VECTOR * _VECTOR):
-        exponents[i] = exp_minus(abs(exponents[i]))
+    # The exponentials get flat loops over whole vectors, which the compiler can vectorise. They are taken in
+    # two halves, since a processor overlaps the rounds of a short loop better than those of a long one.
+    entries, scales = (size * size + _VECTOR - 1) // _VECTOR * _VECTOR, work.scales
+    for i in range(entries):
+        exponents[i], scales[i] = split_exp_minus(abs(exponents[i]))
+    for i in range(entries):
+        exponents[i] = exp_series(exponents[i])
     for k in range(size):
         for j in range(size):
-            weights[k, j] = exponents[k * size + j]
+            weights[k, j] = exponents[k * size + j] * scales[k * size + j]
     return permanent(weights, size, work.forward)
 
 

@@ -3,10 +3,12 @@
 A *partition* is an array that gives each row the first row of its group.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints, inline, kernel
-from mixlane._numeric.elementary import squared_distance
+from mixlane._numeric.lanes import LANES, as_vectors, where
 from mixlane.traffic.neighbours import Edges
 
 _SWEEPS = 3
@@ -18,67 +20,124 @@ _LEAST_GAIN = 1e-6
 _NOBODY = -1
 
 
-@inline
-def _affinity(state: Floats, a: int, b: int, scale: float) -> float:
-    """How close two vehicles are, from 0 to 1: a cheap approximation of exp(−(distance / scale)²)."""
-    x = squared_distance(state, a, state, b, state.shape[1]) / scale**2
-    return 1.0 / (1.0 + x * (0.5 + x * (0.125 + x * 0.025))) ** 2
+class _Meeting(NamedTuple):
+    """Two groups' vehicles side by side. The last axis of each array is by their *place* in that list."""
+
+    place: Floats
+    """Simply 0, 1, 2 and so on."""
+    states: Floats
+    """A row per axis."""
+    affinities: Floats
+    """A row per place."""
+    move_gain: Floats
+    """What each vehicle would gain by moving to the other group alone."""
 
 
-@inline
-def _best_exchange(
-    state: Floats, both: Ints, split: int, count: int, largest: int, scale: float, affinities: Floats
-) -> tuple[int, int]:
-    """The best move of one vehicle, or swap of two, between ``both[:split]`` and ``both[split:count]``.
+class _Book(NamedTuple):
+    """The groups, each under its label, and what has been tried with them."""
 
-    Returns the places in ``both`` of the two vehicles that change groups. Either may be _NOBODY.
-    ``affinities`` is working space.
-    """
-    move_gain = len(affinities) - 1  # this row holds what each vehicle would gain by moving alone
-    for i in range(count):
-        affinities[move_gain, i] = 0.0
-        for j in range(i):
-            affinities[j, i] = _affinity(state, both[i], both[j], scale)
-            change = affinities[j, i] if j < split <= i else -affinities[j, i]
-            affinities[move_gain, i] += change
-            affinities[move_gain, j] += change
-    best, mover, partner = _LEAST_GAIN, _NOBODY, _NOBODY
-    for i in range(count):
-        other_size = count - split if i < split else split
-        if affinities[move_gain, i] > best and other_size < largest:
-            best, mover, partner = affinities[move_gain, i], i, _NOBODY
-        for j in range(split if i < split else count, count):
-            gain = affinities[move_gain, i] + affinities[move_gain, j] - 2.0 * affinities[i, j]
-            if gain > best:
-                best, mover, partner = gain, i, j
-    return mover, partner
+    size: Ints
+    members: Ints
+    changed_at: Ints
+    """By a clock that counts all changes so far."""
+    tried: Ints
+    tried_at: Ints
+    """Many edges join the same two groups. They are tried again only after one of them has changed."""
 
 
-@kernel
 def improve(state: Floats, edges: Edges, partition: Ints, largest: int, scale: float) -> Ints:
     """Merge neighbouring groups, and move and swap vehicles between them. Returns a group label per row.
 
     Joining nearest neighbours first leaves single vehicles stranded between full groups. This search raises
     the sum of affinities within groups, which is much cheaper to compute than their entropy.
     """
-    rows = len(state)
-    group, size = partition.copy(), np.zeros(rows, np.int32)
-    members = np.empty((rows, largest + 1), np.int32)
-    for row in range(rows):
-        members[partition[row], size[partition[row]]] = row
-        size[partition[row]] += 1
-    both, affinities = np.empty(2 * largest, np.int64), np.empty((2 * largest + 1, 2 * largest))
-    # Many edges join the same two groups. Two groups are tried again only after one of them has changed.
-    # The clock counts the changes so far.
-    changed_at, clock = np.zeros(rows, np.int32), 0
-    tried, tried_at = np.zeros((rows, _CACHE_SLOTS), np.int32), np.full((rows, _CACHE_SLOTS), -1, np.int32)
+    rows, places = len(state), -(-2 * largest // LANES) * LANES
+    size, changed_at = np.zeros((2, rows), np.int32)
+    tried, tried_at = np.zeros((2, rows, _CACHE_SLOTS), np.int32)
+    book = _Book(size, np.empty((rows, largest), np.int32), changed_at, tried, tried_at)
+    meeting = _Meeting(
+        np.arange(float(places)),
+        np.zeros((state.shape[1], places)),
+        np.zeros((places, places)),
+        np.zeros(places),
+    )
+    lanes = _Meeting(*(array.reshape(*array.shape[:-1], -1, LANES) for array in meeting))
+    group = partition.copy()
+    _improve(state, edges, group, scale, book, np.empty(places, np.int64), meeting, lanes)
+    return group
+
+
+@inline
+def _affinity(squared_distance: float, scale: float) -> float:
+    """How close two vehicles are, from 0 to 1: a cheap approximation of exp(−(distance / scale)²)."""
+    x = squared_distance / (scale * scale)
+    root = 1.0 + x * (0.5 + x * (0.125 + x * 0.025))
+    return 1.0 / (root * root)
+
+
+@inline
+def _weigh(states: Floats, vectors: _Meeting, split: int, count: int, scale: float) -> None:
+    """Fill in the affinities and gains of the first ``count`` places. The second group begins at ``split``."""
+    places, others, affinities, move_gain = vectors
+    for v in range((count + LANES - 1) // LANES):
+        for i in range(count):
+            squared = 0.0
+            for axis in range(len(states)):
+                gap = others[axis, v] - states[axis, i]
+                squared += gap * gap
+            affinities[i, v] = squared
+        for i in range(count):
+            affinities[i, v] = _affinity(affinities[i, v], scale)
+        side, gain = where(places[v] < split, -1.0, 1.0), 0.0
+        for i in range(count):
+            gain += where(places[v] == i, 0.0, affinities[i, v] * side * where(i < split, 1.0, -1.0))
+        move_gain[v] = gain
+
+
+@inline
+def _best_exchange(
+    affinities: Floats, move_gain: Floats, split: int, count: int, largest: int
+) -> tuple[int, int]:
+    """The best move of one vehicle, or swap of two. Returns their places, either of which may be _NOBODY."""
+    best, mover, partner = _LEAST_GAIN, _NOBODY, _NOBODY
+    for i in range(count):
+        other_size = count - split if i < split else split
+        if move_gain[i] > best and other_size < largest:
+            best, mover, partner = move_gain[i], i, _NOBODY
+        for j in range(split if i < split else count, count):
+            gain = move_gain[i] + move_gain[j] - 2.0 * affinities[i, j]
+            if gain > best:
+                best, mover, partner = gain, i, j
+    return mover, partner
+
+
+@kernel
+def _improve(
+    state: Floats,
+    edges: Edges,
+    group: Ints,
+    scale: float,
+    book: _Book,
+    both: Ints,
+    meeting: _Meeting,
+    lanes: _Meeting,
+) -> None:
+    """``both`` is room for the row at each place. ``lanes`` has the arrays of ``meeting``, cut into vectors."""
+    size, members, changed_at, tried, tried_at = book
+    vectors, largest, clock = as_vectors(lanes), members.shape[1], 0
+    states, affinities, move_gain = meeting.states, meeting.affinities, meeting.move_gain
+    for row in range(len(group)):
+        members[group[row], size[group[row]]] = row
+        size[group[row]] += 1
     for _ in range(_SWEEPS):
         for edge in range(len(edges.a)):
             left, right = group[edges.a[edge]], group[edges.b[edge]]
-            low, high = min(left, right), max(left, right)
+            low, high = (left, right) if left < right else (right, left)
             slot = high % _CACHE_SLOTS
             if low == high or (
-                tried[low, slot] == high and tried_at[low, slot] >= max(changed_at[low], changed_at[high])
+                tried[low, slot] == high
+                and tried_at[low, slot] >= changed_at[low]
+                and tried_at[low, slot] >= changed_at[high]
             ):
                 continue
             split, count = size[left], size[left] + size[right]
@@ -86,7 +145,11 @@ def improve(state: Floats, edges: Edges, partition: Ints, largest: int, scale: f
                 both[i] = members[left, i] if i < split else members[right, i - split]
             merge, mover, partner = count <= largest, _NOBODY, _NOBODY
             if not merge:
-                mover, partner = _best_exchange(state, both, split, count, largest, scale, affinities)
+                for i in range(count):
+                    for axis in range(len(states)):
+                        states[axis, i] = state[both[i], axis]
+                _weigh(states, vectors, split, count, scale)
+                mover, partner = _best_exchange(affinities, move_gain, split, count, largest)
                 if mover == _NOBODY:
                     tried[low, slot], tried_at[low, slot] = high, clock
                     continue
@@ -97,4 +160,3 @@ def improve(state: Floats, edges: Edges, partition: Ints, largest: int, scale: f
                 home = left if merge or (i < split) != moves else right
                 group[both[i]], members[home, size[home]] = home, both[i]
                 size[home] += 1
-    return group
