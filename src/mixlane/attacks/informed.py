@@ -43,7 +43,10 @@ def unmixing_settings(knowledge: Knowledge) -> list[UnmixingSettings]:
     """Three settings for undoing the mechanism, best first. They err in different places, and so can vote."""
     price = knowledge.scheme.price or _USUAL_PRICE / max(knowledge.rms, 0.01) ** 2
     usual = UnmixingSettings(
-        price, coast_s=3.5 * knowledge.interval_s + knowledge.usual_loss_s, tau=knowledge.tau
+        price,
+        coast_s=3.5 * knowledge.interval_s + knowledge.usual_loss_s,
+        tau=knowledge.tau,
+        pull=knowledge.scheme.pull or 1.0,
     )
     return [
         usual,
@@ -52,13 +55,38 @@ def unmixing_settings(knowledge: Knowledge) -> list[UnmixingSettings]:
     ]
 
 
+def against_partial_pull(knowledge: Knowledge) -> list[KalmanSettings | UnmixingSettings]:
+    """Settings for points that never quite merge, best first.
+
+    Such points keep their vehicles' order, so it pays to trust them, and to assume little about lanes.
+    """
+    with_jumps, _, by_position = kalman.against_merging(knowledge)
+    usual = unmixing_settings(knowledge)[0]
+    trusting = usual._replace(
+        lane_weight=1.0,
+        velocity_weight=1.0,
+        position_gain=1.0,
+        lateral_gain=1.0,
+        memory_s=np.inf,
+        repulsion=0.0,
+    )
+    return [with_jumps, by_position, trusting, usual]
+
+
+def best_against_pull(knowledge: Knowledge) -> Sequence[KalmanSettings | UnmixingSettings]:
+    return against_partial_pull(knowledge) if knowledge.scheme.keeps_places else unmixing_settings(knowledge)
+
+
 def _against_merging(knowledge: Knowledge) -> list[KalmanSettings | UnmixingSettings]:
     """Settings that keep formations, for short encounters, and those that undo the mechanism, for queues."""
     formations = [
         plain._replace(lane_weight=_LANE_WEIGHT_UNDER_MERGING, **formation)
         for plain, formation in product(kalman.against_merging(knowledge), _FORMATIONS)
     ]
-    return [*formations, *(unmixing_settings(knowledge) if knowledge.rms else ())]
+    partial = against_partial_pull(knowledge) if knowledge.scheme.keeps_places else []
+    return list(
+        dict.fromkeys([*partial, *formations, *(unmixing_settings(knowledge) if knowledge.rms else ())])
+    )
 
 
 def _against_noise(knowledge: Knowledge) -> list[KalmanSettings]:
@@ -85,8 +113,9 @@ def _giving_up_early(knowledge: Knowledge) -> Filtering:
 
 
 def _between_listeners(knowledge: Knowledge) -> list[Attempt]:
-    merging = knowledge.scheme.merges_points and knowledge.rms
-    filtering = Filtering(unmixing_settings(knowledge)[0]) if merging else _giving_up_early(knowledge)
+    filtering = _giving_up_early(knowledge)
+    if knowledge.scheme.merges_points and knowledge.rms:
+        filtering = Filtering(best_against_pull(knowledge)[0])
     return [FilterAttempt(filtering, gaps) for gaps in _BETWEEN_LISTENERS]
 
 

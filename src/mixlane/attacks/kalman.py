@@ -30,10 +30,14 @@ _COASTING_GATES = (10.0, 30.0)
 """For a track that coasts through a silence, whose variance has grown large."""
 
 
+def filter_for(settings: KalmanSettings | UnmixingSettings) -> FilterBank | Unmixer:
+    return FilterBank(settings) if isinstance(settings, KalmanSettings) else Unmixer(settings)
+
+
 class FilterRun(TrackerRun):
     def __init__(self, settings: KalmanSettings | UnmixingSettings, use_pseudonyms: bool) -> None:
         super().__init__()
-        self._filters = FilterBank(settings) if isinstance(settings, KalmanSettings) else Unmixer(settings)
+        self._filters = filter_for(settings)
         self._use_pseudonyms, self.ends = use_pseudonyms, TrackEnds()
 
     def add(self, messages: pl.DataFrame, heard: Observations) -> None:

@@ -5,6 +5,8 @@ follows the points collapses with them, and loses who is who whenever the groups
 estimate of each *true* state, works out which points those estimates would give, and corrects them only by
 the difference. What merged points leave open is filled in by how cars move: forwards, in their lanes, and
 not through each other.
+
+With a pull below 1, each point keeps a part of one true state: y_j = (1 − pull)·x_j + pull·Σ_k P[k, j] x_k.
 """
 
 import math
@@ -44,6 +46,8 @@ class UnmixingSettings(NamedTuple):
     coast_s: float
     """A track ends when it has heard nothing for this long."""
     tau: float = 1.0
+    pull: float = 1.0
+    """The mechanism's pull, which is public too."""
     sharpness: float = 2.0
     """Sinkhorn's scaling stands in for the permanents. At twice the price it is exact for a pair."""
     lane_weight: float = 10.0
@@ -156,10 +160,12 @@ def _corrections(
     for m in range(len(points)):
         for axis in range(4):
             miss[m, axis] = points[m, axis]
+            if sender[m] >= 0:
+                miss[m, axis] -= (1.0 - settings.pull) * tracks[sender[m]].state[axis]
     for t in range(len(tracks)):
         for e in range(bounds[t], bounds[t + 1]):
             for axis in range(4):
-                miss[message[e], axis] -= chance[e] * tracks[t].state[axis]
+                miss[message[e], axis] -= settings.pull * chance[e] * tracks[t].state[axis]
 
     change, mixed = np.zeros((len(tracks), 4)), np.zeros(len(tracks))
     for t in range(len(tracks)):

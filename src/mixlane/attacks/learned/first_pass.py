@@ -17,7 +17,6 @@ from mixlane.attacks.learned.labels import Labels, labels_from
 from mixlane.attacks.learned.pieces import CuttingRule, PieceCutter, Pieces
 from mixlane.attacks.rejoining import chains
 from mixlane.attacks.streaming import Attempt, Knowledge, TrackerRun, Training
-from mixlane.attacks.unmixing import Unmixer
 from mixlane.traffic.observations import NO_PSEUDONYM, Observations
 
 _MERGED_SHARE = 0.02
@@ -59,9 +58,9 @@ def _followers(knowledge: Knowledge, sample: list[Observations]) -> tuple[list[F
         not knowledge.scheme.known and rms > 0.0 and states.is_duplicated().to_numpy().mean() > _MERGED_SHARE
     )
     if rms > 0.0 and (knowledge.scheme.merges_points or merged):
-        settings = informed.unmixing_settings(knowledge)
-        reach = 1.0 / np.sqrt(settings[0].price)  # a pair merges within this distance
-        return [Unmixer(one).estimate for one in settings], CuttingRule(min(1.7 * reach, 6.0 * rms), 25.0)
+        reach = 1.0 / np.sqrt(informed.unmixing_settings(knowledge)[0].price)  # a pair merges within this
+        followers = [kalman.filter_for(one).estimate for one in informed.best_against_pull(knowledge)]
+        return followers, CuttingRule(min(1.7 * reach, 6.0 * rms), 25.0)
     # These give up early, because the joins mend every break.
     coast = 0.4 * knowledge.coast_s if rms else 1.5 * knowledge.interval_s + knowledge.usual_loss_s
     plain = kalman.against_noise(knowledge, kalman.NARROW_GATE)
