@@ -63,7 +63,8 @@ def crowd(scan, leader, settings):
         )
         for kind, body in zip(Kind, bodies, strict=True):
             messages[kind].append(
-                Header(kind, scan, token, settings.rate, settings.deadline).pack() + body.pack()
+                Header(kind, scan, token, settings.rate, settings.deadline, settings.pull).pack()
+                + body.pack()
             )
     return messages
 

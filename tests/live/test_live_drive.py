@@ -119,10 +119,13 @@ def test_the_demo_replaces_its_result_and_leaves_nothing_running(tmp_path, monke
     with whole_folder(out) as draft:
         (draft / "earlier").touch()
     monkeypatch.setattr(live, "_DEMO_SECONDS", 2)
-    result = CliRunner().invoke(app, ["demo", "--live", "--force", "-o", str(out)], catch_exceptions=False)
+    result = CliRunner().invoke(
+        app, ["demo", "--live", "--pull", "0", "--force", "-o", str(out)], catch_exceptions=False
+    )
     assert [process.returncode for process in started] == [0, 0, 0]
     assert f"heard {len(demo.heard(out))} CAMs" in result.stdout
     assert "[alice bob]" in result.stdout
+    assert "followed 100% of the trips" in result.stdout
     assert mixlane.audit(out / demo.MESSAGES, truth=out / demo.TRIP)["trips"] == 2
     assert not (out / "earlier").exists()
     assert [path.name for path in (out / "public").iterdir()] == ["capture.pcap"]

@@ -34,8 +34,8 @@ ORIGIN = State(0.0, 179.9999, 0.0, 0.0)
 ON_TIME, MISSED, FELL_BACK = SendStatus.ON_TIME, SendStatus.MISSED, SendStatus.FELL_BACK
 
 
-def fleet(count, rms, max_shift=25.0, seed=0):
-    settings, draws = VehicleSettings(rms, max_shift, 10), np.random.default_rng(seed).random
+def fleet(count, rms, max_shift=25.0, seed=0, pull=1.0):
+    settings, draws = VehicleSettings(rms, max_shift, 10, pull=pull), np.random.default_rng(seed).random
     return [Car(settings, token, draws) for token in tokens_of(count).tolist()]
 
 
@@ -63,12 +63,15 @@ def run_scan(cars, scan, states, radio=perfect_radio, status=lambda: ON_TIME):
     return {index: car.finish() for index, car in present.items()}
 
 
-@pytest.mark.parametrize("scene", ["junction", "crowd"])
-def test_the_state_machines_form_the_groups_and_points_of_the_simulation(scene):
+@pytest.mark.parametrize(("scene", "pull"), [("junction", 1), ("crowd", 1), ("crowd", 0.5), ("crowd", 0)])
+def test_the_state_machines_form_the_groups_and_points_of_the_simulation(scene, pull):
     table = pl.read_parquet(JUNCTION).filter(pl.col("time").is_between(20.3, 25))
     traffic = read(table if scene == "junction" else drifting(1, 26, 25, side=25))
-    run, table = mixlane.obfuscate(traffic, 3, scheme="fleet", seed=1), traffic.to_frame()
-    simulated, cars, bits = run.key.hstack(run.messages[STATE]), fleet(len(run.vehicles), 3.0), 0.0
+    run, table = (
+        mixlane.obfuscate(traffic, 3, scheme=mixlane.Scheme.named("fleet", pull=pull), seed=1),
+        traffic.to_frame(),
+    )
+    simulated, cars, bits = run.key.hstack(run.messages[STATE]), fleet(len(run.vehicles), 3.0, pull=pull), 0.0
     for scan, states in scans_of(table):
         groups = defaultdict(dict)
         for index, result in run_scan(cars, scan, states).items():
@@ -79,6 +82,7 @@ def test_the_state_machines_form_the_groups_and_points_of_the_simulation(scene):
         wanted = {frozenset(one["vehicle_index"]): one[STATE].to_numpy() for _, one in due.group_by("group")}
         assert set(map(frozenset, groups.values())) == set(wanted)
         for group in groups.values():
+            assert pull or sorted(group.values()) == sorted(states[index] for index in group)
             points = in_metres(list(group.values()), ORIGIN)
             assert np.sort(points, axis=0) == pytest.approx(
                 np.sort(wanted[frozenset(group)], axis=0), abs=1e-3
@@ -103,7 +107,7 @@ class BadRadio:
         self._random, self._delayed = random, defaultdict(list)
 
     def _absurd(self, message):
-        numbers = {Kind.BEACON: range(34, 90, 8), Kind.ANSWER: [35, 51, 59, 67, 75, 83, 91, 99, 107, 115]}
+        numbers = {Kind.BEACON: range(42, 98, 8), Kind.ANSWER: [43, *range(59, 124, 8)]}
         if message[0] not in numbers or self._random.random() < 0.2:
             return message[: self._random.integers(len(message))]
         at, value = (
@@ -164,11 +168,11 @@ def test_the_others_mix_again_within_two_epochs_of_their_leaders_death(death):
     assert [(result.outcome, result.senders) for result in results.values()] == [(ScanOutcome.MIXED, 4)] * 4
 
 
-def pair(balance=100.0):
+def pair(balance=100.0, pull=1.0):
     """Two cars 4 m apart, whose budgets let them merge. Returns the first one's beacon and their answer."""
     states = ORIGIN, ORIGIN._replace(north=1.0).after(4)._replace(north=0.0)
     beacons = [Beacon(state, 0.01, balance, 25.0, 0, StartOffer(0, True), 0) for state in states]
-    return beacons[0], lead(ORIGIN, dict(enumerate(beacons)), np.random.default_rng(0).random)
+    return beacons[0], lead(ORIGIN, dict(enumerate(beacons)), pull, np.random.default_rng(0).random)
 
 
 @pytest.mark.parametrize(
@@ -186,9 +190,28 @@ def pair(balance=100.0):
 )
 def test_a_member_refuses_an_answer_that_would_break_its_limits(lie):
     beacon, honest = pair()
-    assert checked_share(honest, 0, beacon).cost == pytest.approx(4.0, rel=1e-3)
+    assert checked_share(honest, 0, beacon, 1.0).cost == pytest.approx(4.0, rel=1e-3)
     with pytest.raises(Absurd):
-        checked_share(Answer(tuple(map(lie, honest.seats)), True, 1000.0), 0, beacon)
+        checked_share(Answer(tuple(map(lie, honest.seats)), True, 1000.0), 0, beacon, 1.0)
+
+
+def test_a_member_with_no_pull_refuses_points_that_were_moved():
+    beacon, honest = pair(pull=0.0)
+    assert checked_share(honest, 0, beacon, 0.0).points == [seat.state for seat in honest.seats]
+    with pytest.raises(Absurd):
+        checked_share(pair(pull=0.1)[1], 0, beacon, 0.0)
+
+
+def test_cars_mix_only_with_those_that_have_their_pull():
+    pulls, draws = (0.0, 1.0, 0.0, 1.0, 0.5), np.random.default_rng(0).random
+    cars = [Car(VehicleSettings(3, 25, 10, pull=pull), token, draws) for token, pull in enumerate(pulls)]
+    states = {k: ORIGIN._replace(north=1.0).after(k) for k in range(len(cars))}
+    for scan in range(5):
+        results = run_scan(cars, scan, states)
+    assert [results[k].share.partners for k in range(4)] == [[states[k]] for k in (2, 3, 0, 1)]
+    assert {results[k].share.own_point for k in (0, 2)} == {states[0], states[2]}
+    assert results[4].outcome is ScanOutcome.ALONE
+    assert cars[4].dropped == {Dropped.OTHER_SETTINGS: 4 * 3 * 5}
 
 
 def test_no_bit_is_counted_when_timing_names_the_sender():

@@ -46,12 +46,12 @@ def brute_force(states, points, prices):
     return -(chance * np.log(chance)).sum(), chance @ errors
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_a_plan_has_the_entropy_and_costs_of_brute_force_and_everyone_can_pay(seed):
+@pytest.mark.parametrize(("seed", "pull"), list(enumerate([1.0, 1.0, 1.0, 0.5, 0.0])))
+def test_a_plan_has_the_entropy_and_costs_of_brute_force_and_everyone_can_pay(seed, pull):
     random, work, costs = np.random.default_rng(seed), new_workspace(5, 4), np.empty(5)
     work.states[:] = states = random.normal(0, 2.5, (5, 4))
     prices, balances = random.uniform(0.01, 0.05, 5), np.array([3.0, 10, 100, 100, 1000])
-    nats = plan_group(work, 5, prices, balances, 100.0, costs)
+    nats = plan_group(work, 5, prices, balances, 100.0, pull, costs)
     points, expected = work.points.copy(), brute_force(states, work.points, prices)
     assert nats == pytest.approx(expected[0]) and nats > 0.5
     assert costs == pytest.approx(expected[1]) and (costs <= balances).all()
@@ -83,9 +83,15 @@ def test_the_bits_are_those_that_counting_gives_when_answers_are_lost():
     assert run.summary["entropy_bits"] / 6000 == pytest.approx(counted, rel=0.03)
 
 
-@pytest.mark.parametrize("format", ["csv", "pcap"])
-def test_a_run_with_losses_passes_its_audit(junction, format, tmp_path):
-    options = {"scheme": fleet(radio_loss=0.2), "max_shift": 9, "tau": 0.7, "seed": 1, "format": format}
+@pytest.mark.parametrize(("format", "pull"), [("csv", 1), ("pcap", 1), ("csv", 0), ("pcap", 0.5)])
+def test_a_run_with_losses_passes_its_audit(junction, format, pull, tmp_path):
+    options = {
+        "scheme": fleet(radio_loss=0.2, pull=pull),
+        "max_shift": 9,
+        "tau": 0.7,
+        "seed": 1,
+        "format": format,
+    }
     run = mixlane.obfuscate(junction, 3, out=tmp_path / "run", **options)
     result = entropy_audit(run)
     assert result["mismatches"] == [] and result["entropy_estimated_share"] == 0
@@ -153,7 +159,9 @@ def test_only_a_comparison_finds_the_budget_for_some_bits():
         mixlane.obfuscate(traffic, target_bits=0.2, scheme="fleet")
 
 
-@pytest.mark.parametrize("parameters", [{"radio_loss": 1.5}, {"radio_loss": "x"}, {"radio_range_m": -1}])
-def test_an_impossible_radio_is_refused(parameters):
+@pytest.mark.parametrize(
+    "parameters", [{"radio_loss": 1.5}, {"radio_loss": "x"}, {"radio_range_m": -1}, {"pull": 2}]
+)
+def test_an_impossible_radio_or_pull_is_refused(parameters):
     with pytest.raises(mixlane.InputError, match=next(iter(parameters))):
         fleet(**parameters)

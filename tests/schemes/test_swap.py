@@ -2,14 +2,17 @@
 
 import itertools
 import math
+import re
 
 import numpy as np
 import polars as pl
 import pytest
 from scenes import JUNCTION, STATE, TRUE_STATE, counted_entropy, drifting, read, shifts, standing
 from scipy import stats
+from typer.testing import CliRunner
 
 import mixlane
+from mixlane.cli.app import app
 
 pytestmark = pytest.mark.usefixtures("few_trees")
 PAIR, TRIPLE = [(0, 0), (5, 0)], [(0, 0), (4, 1), (9, 0)]
@@ -147,3 +150,34 @@ def test_below_full_pull_nobody_mixes_beyond_the_shift_limit():
 def test_a_bad_pull_is_refused(pull):
     with pytest.raises(mixlane.InputError, match="The parameter pull of joint"):
         joint(pull)
+
+
+def test_a_fleet_with_no_pull_sends_the_true_states_and_changes_no_warning(junction):
+    run = mixlane.obfuscate(junction, 4.0, scheme=mixlane.Scheme.named("fleet", pull=0), tau=0.7, seed=1)
+    assert bits_by_scan(run.messages, STATE) == bits_by_scan(run.key, TRUE_STATE)
+    result = mixlane.audit(run)
+    assert result["mismatches"] == [] and result["senders_guessed"] < 0.9
+    assert result["followed_end_to_end"] == 1.0
+    assert {result[key] for key in result if key.endswith(("warnings_missed", "warnings_false"))} == {0, None}
+
+
+def test_swapped_states_from_elsewhere_change_no_warning_either(junction):
+    run = mixlane.obfuscate(junction, 4.0, scheme="swap", seed=1)
+    table = run.messages.select("time", *STATE, vehicle=run.key["vehicle"])
+    truth = junction.to_frame().select("time", "vehicle", *STATE)
+    result = mixlane.audit(table, truth=truth)
+    assert (result["warnings_missed"], result["warnings_false"], result["followed_end_to_end"]) == (0, 0, 1.0)
+    assert mixlane.audit(table.with_columns(pl.col("x") + 0.5), truth=truth)["warnings_false"] > 100
+
+
+@pytest.mark.parametrize("scheme", [["swap"], ["fleet", "--set", "pull=0"], ["joint", "--set", "pull=0.5"]])
+def test_the_bits_are_never_shown_without_a_word_on_tracking(scheme, tmp_path):
+    drifting(0, 4, 30, side=9).write_csv(tmp_path / "trace.csv")
+    run = ["obfuscate", str(tmp_path / "trace.csv"), "--rms", "2", "-o", str(tmp_path / "run"), "--scheme"]
+    made, audited = (CliRunner().invoke(app, one) for one in ([*run, *scheme], ["audit", run[5]]))
+    assert re.search(
+        "bits per message.*\n.*\n *Trips followed .*as many as under the scheme none", made.stdout
+    )
+    assert re.search("Followed from first to last message +100%", audited.stdout)
+    for notes in (mixlane.Run.open(run[5]).summary["notes"], mixlane.audit(run[5])["notes"]):
+        assert "as many trips as under the scheme none" in notes[0]

@@ -32,6 +32,8 @@ from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.pools import thread_pool
 from mixlane.runs.run import Run
 from mixlane.runs.sizes import split_by_size
+from mixlane.schemes.custom import scheme_of
+from mixlane.schemes.pull import tracking_caveats
 from mixlane.traffic.observations import GroundTruth
 from mixlane.traffic.table import Traffic
 
@@ -262,7 +264,12 @@ def audit_subject(
         **eavesdropper.result(leaks.mismatches + members.giveaways()),
         **tracking,
         **(safety.result() if has_costs else unknown),
-        "notes": [*subject.notes, *contest.notes, *leaks.notes],
+        "notes": [
+            *subject.notes,
+            *tracking_caveats(scheme_of(info).disclosure(info).pull),
+            *contest.notes,
+            *leaks.notes,
+        ],
     }
     if info.max_followed is not None:
         high = tracking["followed_end_to_end_high"]

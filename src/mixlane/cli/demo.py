@@ -59,13 +59,22 @@ def demo(
     cars: Annotated[
         int | None, typer.Option("--cars", metavar="N", help="How many vehicles --live runs. By default two.")
     ] = None,
+    pull: Annotated[
+        float | None,
+        typer.Option(
+            "--pull",
+            metavar="SHARE",
+            help="The vehicles' pull under --live: 1 by default, and 0 to only swap.",
+        ),
+    ] = None,
     force: Annotated[
         bool, typer.Option("--force", metavar="", help="Also replace another result of mixlane's.")
     ] = False,
 ) -> None:
     """Obfuscate a built-in junction, compare the schemes on it and write a report."""
-    if cars is not None and not live:
-        raise InputError("--cars is for the live demo. Add --live, or leave it out.")
+    for flag, value in (("--cars", cars), ("--pull", pull)):
+        if value is not None and not live:
+            raise InputError(f"{flag} is for the live demo. Add --live, or leave it out.")
     cars = whole_number("--cars", 2 if cars is None else cars, 2, _MOST_CARS)
     out = out or Path("mixlane-demo-live" if live else "mixlane-demo")
     if (out / MARKER).is_file() and not (out / _SIGN).is_file() and not force:
@@ -77,6 +86,6 @@ def demo(
         if live:
             from mixlane.cli.live import live_demo
 
-            live_demo(draft, out, cars)
+            live_demo(draft, out, cars, 1.0 if pull is None else pull)
         else:
             _offline_demo(draft, out)

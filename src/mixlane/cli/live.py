@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -135,6 +135,14 @@ def vehicle(
     profile: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The gaps to expect, from `mixlane profile`.")
     ] = None,
+    pull: Annotated[
+        float,
+        typer.Option(
+            metavar="SHARE",
+            help="How far points are pulled together. With 0, vehicles send each other's true states. "
+            "Below 1, trips can be followed. All vehicles need the same.",
+        ),
+    ] = 1.0,
     deadline: Annotated[
         float | None,
         typer.Option(
@@ -183,7 +191,9 @@ def vehicle(
     if log and on_board and log.resolve() == on_board.resolve():
         raise InputError(f"--log and --on-board both name {log}. Give each its own file.")
     rate = source.options.get("rate", _RATE)
-    settings = VehicleSettings(rms, max_shift, rate, deadline, load_profile(profile) if profile else None)
+    settings = VehicleSettings(
+        rms, max_shift, rate, deadline, load_profile(profile) if profile else None, pull
+    )
     wait, unit = number("--wait", wait), parse_address("rsu", rsu)
     with contextlib.ExitStack() as stack:
         place = stack.enter_context(open_place(listen, connect, channel, credentials))
@@ -223,6 +233,7 @@ def _feed(source: Source, name: str | None, rate: float) -> "Feed":
 def _print_drive(result: Mapping[str, Any], *, fixed_deadline: bool = False) -> None:
     from mixlane.live.account import ADDRESS_WARNING, OUT_OF_TIME
     from mixlane.live.protocol.car import Dropped, ScanOutcome
+    from mixlane.schemes.pull import tracking_caveats
 
     errors = "{rms_realised:.2f} m realised, {rms_expected:.2f} m expected, {rms_budget:g} m allowed"
     entropy = "{entropy_bits:,.1f} bits for its groups, {entropy_bits_per_message:.3f} per message"
@@ -249,6 +260,8 @@ def _print_drive(result: Mapping[str, Any], *, fixed_deadline: bool = False) -> 
         ]
     )
     paragraph("Bits measure doubt about who sent which CAM. They do not hide where the vehicles are.")
+    for caveat in tracking_caveats(result["pull"]):
+        paragraph(caveat)
     spoilt = sum(result["scans"][outcome.name.lower()] for outcome in OUT_OF_TIME)
     if spoilt > 0.1 * result["messages"]:
         remedy = (
@@ -262,10 +275,15 @@ def _print_drive(result: Mapping[str, Any], *, fixed_deadline: bool = False) -> 
         paragraph(ADDRESS_WARNING)
 
 
-def live_demo(draft: Path, out: Path, cars: int) -> None:
+def live_demo(draft: Path, out: Path, cars: int, pull: float) -> None:
     """Run a roadside unit and some vehicles for a short drive, into ``draft``, which will become ``out``."""
+    from mixlane.auditing.audit import audit
     from mixlane.auditing.capture import audit_capture
     from mixlane.live import demo
+    from mixlane.report.words import share
+    from mixlane.schemes.pull import FULL_PULL
+
+    pull = number("--pull", pull, 0, FULL_PULL)
 
     def show_groups(seconds: float, groups: list[list[str]]) -> None:
         names = "  ".join(f"[{' '.join(group)}]" for group in groups)
@@ -275,7 +293,8 @@ def live_demo(draft: Path, out: Path, cars: int) -> None:
         f"Starting a roadside unit and {cars} vehicles for {_DEMO_SECONDS} s (the first run also compiles)."
     )
     say("The cars in the left lane overtake those in the right one. The groups that they form:")
-    results = demo.run_drive(draft, demo.overtaking(_DEMO_SECONDS, cars), ["--rms", _DEMO_RMS], show_groups)
+    flags = "--rms", _DEMO_RMS, "--pull", pull
+    results = demo.run_drive(draft, demo.overtaking(_DEMO_SECONDS, cars), flags, show_groups)
     cams, heard = demo.heard(draft), results.pop("rsu")["cams"]
     sent = sum(result["messages"] for result in results.values())
     say()
@@ -292,6 +311,9 @@ def live_demo(draft: Path, out: Path, cars: int) -> None:
             f"{found.standard_error:,.0f} bits, and guessed {found.guessed:.0%} of the senders right."
         )
     demo.write_messages(draft, cams)
+    if pull < FULL_PULL:
+        followed = audit(draft / demo.MESSAGES, truth=draft / demo.TRIP).get("followed_end_to_end")
+        say(f"A tracker that heard only the CAMs followed {share(cast(float, followed))} of the trips.")
     say("\nThe audit of the capture:")
     print_capture_audit(audit_capture(draft / demo.CAPTURE))
     messages, trip = (shlex.quote(str(out / path)) for path in (demo.MESSAGES, demo.TRIP))

@@ -25,6 +25,10 @@ def _gain(info: RunInfo, vehicles: pl.DataFrame) -> Rows:
     each = bits(info.entropy_bits_per_message)
     yield "Privacy", f"{each} bits per message, {info.entropy_bits:,.1f} in all"
     yield "", "(a mean: 0 is a certain sender, 0.5 a toss-up between two)"
+    if (known := scheme_of(info).disclosure(info)).only_swaps:
+        yield "Trips followed", "as many as under the scheme none: the tracks are the true ones"
+    elif known.keeps_places:
+        yield "Trips followed", "expect nearly as many as under the scheme none: no points merge"
     least = vehicles.row(vehicles["bits_per_message"].arg_min() or 0, named=True)
     yield "Least covered", f"vehicle {least['vehicle']}: {bits(least['bits_per_message'])} bits per message"
     yield "No cover", f"{share(info.no_cover_share)} of vehicles"
@@ -61,6 +65,8 @@ def print_run(run: Run, out: Path, *, suggest_audit: bool = True) -> None:
     info, vehicles = run.info, run.vehicles.filter(pl.col("no_cover").ne_missing("no_member"))
     messages, senders = counted(info.messages, "message"), counted(info.vehicles, "vehicle")
     groups = f", in groups of up to {info.group_size}" if scheme_of(info).promises_bits else ""
+    if (known := scheme_of(info).disclosure(info)).keeps_places:
+        groups += f", with a pull of {known.pull:g}"
     say(f"{messages} from {senders}, scheme {info.scheme}{groups}.")
     if info.adoption is not None:
         say(f"The figures are those of its {counted(len(vehicles), 'member')}. The others send true states.")

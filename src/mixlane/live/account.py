@@ -49,6 +49,7 @@ class DriveSummary(TypedDict):
     entropy_bits: float
     entropy_bits_per_message: float
     address_marks_sender: bool
+    pull: float
     rms_budget: float
     rms_expected: float
     rms_realised: float
@@ -95,7 +96,7 @@ class Account:
             self._last_contact = time
         if dropped[Dropped.OTHER_SETTINGS] > self._other_settings:
             self._other_settings = dropped[Dropped.OTHER_SETTINGS]
-            flags = f"{argument('rate')} or {argument('deadline')}"
+            flags = f"{argument('rate')}, {argument('deadline')} or {argument('pull')}"
             self.notice(f"A car of the fleet has another {flags}, and is ignored. Give all the same.", time)
 
     def record(self, scan: Scan, true: State, sent: SentCam, result: ScanResult) -> None:
@@ -145,6 +146,7 @@ class Account:
             "entropy_bits": max(self._group_bits, 0.0),
             "entropy_bits_per_message": max(self._own_bits, 0.0) / max(messages, 1),
             "address_marks_sender": self._addresses_differ,
+            "pull": self._settings.pull,
             "rms_budget": self._settings.rms,
             "rms_expected": math.sqrt(spent / max(messages, 1)),
             "rms_realised": math.sqrt(self._squared_error / max(messages, 1)),

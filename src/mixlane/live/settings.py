@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mixlane.errors import argument, number
+from mixlane.schemes.pull import FULL_PULL
 from mixlane.theory.profile import Profile
 
 
@@ -42,12 +43,14 @@ class VehicleSettings:
     deadline_ms: float | None = None
     """None stands for the longest that the rate allows."""
     profile: Profile | None = None
+    pull: float = FULL_PULL
 
     def __post_init__(self) -> None:
         checked = {
             "rms": number(argument("rms"), self.rms, 0, 1000),
             "max_shift": number(argument("max_shift"), self.max_shift, 0, 1000),
             "rate": (rate := number(argument("rate"), self.rate, 1, 10)),
+            "pull": number(argument("pull"), self.pull, 0, FULL_PULL),
         }
         if self.deadline_ms is not None:
             longest_ms = 1000 * _LONGEST_DEADLINE / rate
@@ -69,6 +72,7 @@ class VehicleSettings:
             "--rate": self.rate,
             "--deadline": round(1000 * self.deadline, 9),
             "--profile": profile or "not given",
+            "--pull": self.pull,
         }
 
     def scan(self, index: int) -> "Scan":

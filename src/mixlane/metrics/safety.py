@@ -18,6 +18,8 @@ LANE_ACCURACY_M = 1.5
 _RECEIVERS = ("", "cooperative_", "outsider_", "roadside_")
 """What each receiver's keys begin with. The first is the plain one."""
 _MOVING_MPS = 0.5
+_TRUE_STATE_M = 0.1
+"""A message this close to a true state differs from it only by a CAM's rounding."""
 _SMALLEST, _BINS_PER_E, _BINS = 1e-6, 1000, 30_000
 
 
@@ -124,18 +126,28 @@ class Safety:
 
     The *plain* figures are those of every vehicle if it went by the messages alone. For a member that is
     much worse than for an outsider, since its partners' points are pulled toward it.
-
-    A vehicle's own message, which it sets aside, is the one that it sent. With a pull below 1 it is the one
-    at its own place, since a vehicle would otherwise take its own state, sent by a partner, for another car.
     """
 
     def __init__(self, info: RunInfo) -> None:
         names = ("position_error_m", "speed_error_mps", "heading_error_deg")
         self.errors = {name: _Errors(info.vehicles) for name in names}
         self._scheme, self._waiting = scheme_of(info), info.messages_waiting or 0
-        self._partial, self._by_place = info.adoption is not None, self._scheme.disclosure(info).keeps_places
+        self._partial, self._disclosure = info.adoption is not None, self._scheme.disclosure(info)
         self._counts = {receiver: np.zeros(len(_Outcomes._fields), np.int64) for receiver in _RECEIVERS}
         self._messages = self._accurate = 0
+
+    def _own_messages(self, batch: GroundTruth) -> Ints:
+        """Per sender, the message that stands for it, and that it sets aside. Usually it sent that one.
+
+        With a pull below 1 it is the one at its place, or it would take its own state in a partner's message
+        for another car. The same goes for an unknown scheme, in the scans whose messages are the true states.
+        """
+        heard, sent = batch.heard, np.arange(len(batch.sender))
+        if self._disclosure.known:
+            return match_places(batch)[0] if self._disclosure.keeps_places else sent
+        place, scan = match_places(batch)[0], np.repeat(np.arange(len(heard.time)), np.diff(heard.starts))
+        apart = np.abs(heard.state[place, :4] - batch.truth.state[batch.sender, :4]).max(axis=1)
+        return np.where(np.bincount(scan, apart > _TRUE_STATE_M)[scan] == 0, place, sent)
 
     def add(self, batch: GroundTruth, believed: GroundTruth) -> None:
         """Count a batch. ``believed`` is the same with the states extrapolated between messages."""
@@ -147,9 +159,7 @@ class Safety:
         self._accurate += int((errors[0] <= LANE_ACCURACY_M).sum())
 
         message, group = np.full((2, len(truth)), -1)
-        message[believed.sender] = (
-            match_places(believed)[0] if self._by_place else np.arange(len(believed.sender))
-        )
+        message[believed.sender] = self._own_messages(believed)
         if (partners := self._scheme.partners(batch.key)) is not None:
             group[batch.sender] = partners
         warned = collision_warnings(truth.state, truth.starts, believed.heard.state, message, group)

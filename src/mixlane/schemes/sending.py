@@ -95,14 +95,6 @@ def state_weights(tau: float, width: int) -> Floats:
     return np.array([1.0, 1.0, tau, tau, tau * tau / 2.0, tau * tau / 2.0])[:width]
 
 
-def unweighted_points(points: Floats, true: Floats, weights: Floats, pull: float) -> Floats:
-    """Turn each row's point from metres back into a state.
-
-    With no pull that is the row's ``true`` state itself, whose last bit the weights could have changed.
-    """
-    return true if pull == 0.0 else points / weights
-
-
 @kernel
 def _shuffle(starts: Ints, draws: Floats) -> Ints:
     order = np.arange(len(draws))

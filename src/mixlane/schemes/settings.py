@@ -19,11 +19,6 @@ def check_format(format: str) -> None:
         raise InputError(f"There is no format {format!r}. Choose one of {', '.join(FORMATS)}.")
 
 
-def without_full_pull(entries: dict[str, Any]) -> dict[str, Any]:
-    """Entries for a run's summary, which names the pull only if it is below 1."""
-    return {name: value for name, value in entries.items() if (name, value) != ("pull", 1.0)}
-
-
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """The shared arguments. Each that is not at its default sets the scheme's attribute of that name."""

@@ -234,7 +234,7 @@ def assess(work: Workspace, size: int, prices: Floats, max_shift: float, costs: 
 
 @kernel
 def plan_group(
-    work: Workspace, size: int, prices: Floats, balances: Floats, max_shift: float, costs: Floats
+    work: Workspace, size: int, prices: Floats, balances: Floats, max_shift: float, pull: float, costs: Floats
 ) -> float:
     """Place the points for the workspace's states, and return the entropy in nats, or 0 for no mixing.
 
@@ -246,7 +246,7 @@ def plan_group(
         for k in range(size):
             for axis in range(work.states.shape[1]):
                 work.points[k, axis] = work.states[k, axis]
-        optimise_points(work, size, _set_prices(work, size, prices), max_shift, _TOLERANCE, 1.0)
+        optimise_points(work, size, _set_prices(work, size, prices), max_shift, _TOLERANCE, pull)
         nats, payable = assess(work, size, prices, max_shift, costs), True
         for k in range(size):
             if not costs[k] <= balances[k] * _PAYABLE_SHARE:

@@ -59,8 +59,8 @@ def _followers(knowledge: Knowledge, sample: list[Observations]) -> tuple[list[F
     )
     if rms > 0.0 and (knowledge.scheme.merges_points or merged):
         reach = 1.0 / np.sqrt(informed.unmixing_settings(knowledge)[0].price)  # a pair merges within this
-        followers = [kalman.filter_for(one).estimate for one in informed.best_against_pull(knowledge)]
-        return followers, CuttingRule(min(1.7 * reach, 6.0 * rms), 25.0)
+        best = map(kalman.filter_for, informed.best_against_pull(knowledge))
+        return [one.estimate for one in best], CuttingRule(min(1.7 * reach, 6.0 * rms), 25.0)
     # These give up early, because the joins mend every break.
     coast = 0.4 * knowledge.coast_s if rms else 1.5 * knowledge.interval_s + knowledge.usual_loss_s
     plain = kalman.against_noise(knowledge, kalman.NARROW_GATE)

@@ -55,7 +55,7 @@ class Dropped(Enum):
     STALE = "from another scan: late, replayed, or by a wrong clock"
     DUPLICATE = "heard before"
     ABSURD = "with impossible values"
-    OTHER_SETTINGS = "from cars with another rate or deadline"
+    OTHER_SETTINGS = "from cars with another rate, deadline or pull"
 
 
 class ScanResult(NamedTuple):
@@ -94,6 +94,8 @@ class Car:
     def __init__(self, settings: VehicleSettings, token: int, draws: Draws) -> None:
         self._settings, self._token, self._draws = settings, token, draws
         self._pacing = pacing_for(settings.rms, settings.rate, settings.profile)
+        self._terms = settings.rate, settings.deadline, settings.pull
+        """What all cars that mix must agree on."""
         self._epoch_scans = epoch_scans(settings.rate)
         self._scan, self._scans_driven, self._balance = -1, 0, 0.0
         self._leader, self._chosen_for = token, -1
@@ -113,10 +115,10 @@ class Car:
         """Take any bytes. Only a sender's first message of each kind counts, for this scan or the next."""
         inbox = None
         try:
-            kind, scan, token, rate, deadline = Header.read(message)
+            kind, scan, token, *terms = Header.read(message)
             if token == self._token:  # the network may hand a car its own broadcast
                 return
-            if (rate, deadline) != (self._settings.rate, self._settings.deadline):
+            if tuple(terms) != self._terms:
                 self.dropped[Dropped.OTHER_SETTINGS] += 1
             elif not self._scan <= scan <= self._scan + 1:
                 self.dropped[Dropped.STALE] += 1
@@ -149,7 +151,7 @@ class Car:
         return self._inboxes[self._scan].beacons
 
     def _message(self, kind: Kind, body: Beacon | Answer | Report) -> bytes:
-        header = Header(kind, self._scan, self._token, self._settings.rate, self._settings.deadline)
+        header = Header(kind, self._scan, self._token, *self._terms)
         return header.pack() + body.pack()
 
     def beacon(self, scan: int, state: State | None, start: StartOffer = UNDER_WAY, route: int = 0) -> bytes:
@@ -193,7 +195,9 @@ class Car:
         """Lead the cars that have named this one so far, if there are any."""
         followers, own = self._followers(), self._beacon.state
         self._answered = len(followers)
-        self._own_answer = lead(own, followers, self._draws) if own and followers else Answer()
+        self._own_answer = (
+            lead(own, followers, self._settings.pull, self._draws) if own and followers else Answer()
+        )
         return self._message(Kind.ANSWER, self._own_answer)
 
     def decide(self) -> Share | None:
@@ -210,7 +214,9 @@ class Car:
                 return None
             tokens = [seat.token for seat in answer.seats]
             if self._token in tokens and answer.mixing:
-                self._share = checked_share(answer, tokens.index(self._token), self._beacon)
+                self._share = checked_share(
+                    answer, tokens.index(self._token), self._beacon, self._settings.pull
+                )
             elif self._token in tokens or len(tokens) == GROUP_SIZE:
                 self._fallback = ScanOutcome.APART
         except Absurd:

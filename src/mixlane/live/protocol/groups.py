@@ -20,10 +20,12 @@ _FARTHEST_MEMBER_M = 120.0
 """From its leader. Within twice this distance, the earth is flat to a millimetre per shift limit."""
 _LEAST_CHANCE = 1e-12
 """A less likely point is taken for a lie."""
+_SAME_POINT_M = 1e-6
+"""Two machines may turn degrees into metres with this much difference."""
 _MOST_BITS_PER_MISS = math.log2(math.e)
 
 
-def lead(own: State, followers: Mapping[int, Beacon], draws: Draws) -> Answer:
+def lead(own: State, followers: Mapping[int, Beacon], pull: float, draws: Draws) -> Answer:
     """A leader's answer to the beacons that named it, which are listed by their senders' tokens."""
     near = {
         token: beacon.state
@@ -40,7 +42,7 @@ def lead(own: State, followers: Mapping[int, Beacon], draws: Draws) -> Answer:
     max_shift = max(min(beacon.max_shift for beacon in beacons) - CAM_ROUNDING_M, 0.0)
     work, chosen = new_workspace(size, len(own)), np.arange(size)
     work.states[:] = in_metres(states, states[0])
-    mixing = size > 1 and plan_group(work, size, prices, balances, max_shift, np.empty(size)) > 0.0
+    mixing = size > 1 and plan_group(work, size, prices, balances, max_shift, pull, np.empty(size)) > 0.0
     if mixing:
         draw_points(work, size, draws(size), chosen)
     points = map(tuple, (work.points if mixing else work.states).tolist())
@@ -71,21 +73,25 @@ class Share(NamedTuple):
     price: float
 
 
-def checked_share(answer: Answer, seat: int, beacon: Beacon) -> Share:
+def checked_share(answer: Answer, seat: int, beacon: Beacon, pull: float) -> Share:
     """The share of the member in this ``seat``, who sent ``beacon``. Raises Absurd if it must not take part.
 
     The member computes its expected error itself, so no leader can break its budget or its shift limit. An
     honest answer passes whatever was drawn, so a refusal says nothing of the draw.
+
+    With no pull, the points must be the members' states, and it sends one of those to the last bit.
     """
     own, origin, size = answer.seats[seat], answer.seats[0].state, len(answer.seats)
     if own.state != beacon.state or size < 2 or own.state.gap(origin) > 2.0 * _FARTHEST_MEMBER_M:
         raise Absurd
     (work, prices), costs = _loaded(answer), np.full(size, np.nan)
     assess(work, size, prices, answer.max_shift, costs)
-    points, chances = from_metres(work.points, origin), work.marginals[seat].tolist()
+    points = from_metres(work.points, origin) if pull else [one.state for one in answer.seats]
+    chances = work.marginals[seat].tolist()
     possible = (point for point, chance in zip(points, chances, strict=True) if chance != 0.0)
     if not (
         costs[seat] <= beacon.balance
+        and (pull or np.abs(work.points - work.states).max() <= _SAME_POINT_M)
         and abs(sum(chances) - 1.0) < 1e-6
         and all(work.marginals[k, one.sends] > _LEAST_CHANCE for k, one in enumerate(answer.seats))
         and all(point.possible and own.state.gap(point) <= beacon.max_shift for point in possible)

@@ -11,7 +11,7 @@ from mixlane.theory.fleet import HIGHEST_PRICE, LOWEST_PRICE
 GROUP_SIZE = 6
 TOKEN_BITS = 63
 _NO_STATE = State(math.nan, math.nan, math.nan, math.nan)
-_HEADER = struct.Struct("!Bqqdd")
+_HEADER = struct.Struct("!Bqqddd")
 _BEACON = struct.Struct("!?4d3dqq?q")
 _ANSWER, _SEAT = struct.Struct("!B?d"), struct.Struct("!q4dd4dB")
 _REPORT = struct.Struct("!qB")
@@ -44,6 +44,9 @@ class Header(NamedTuple):
     rate: float
     deadline: float
     """Cars mix only if they have the same rate and deadline, since their CAMs must leave alike."""
+    pull: float
+    """They also need the same pull, since no points can suit both a car that allows no error and one that
+    wants to merge."""
 
     def pack(self) -> bytes:
         return _HEADER.pack(*self)

@@ -16,7 +16,7 @@ from mixlane.live.transport.link import Link
 from mixlane.live.transport.medium import Medium
 from mixlane.live.transport.network import Address, within_host
 
-PROTOCOL = "mixlane live 2"
+PROTOCOL = "mixlane live 3"
 _TIMEOUT_S = 3.0
 _RETRY_S, _RETRY_AFTER_REFUSAL_S = 0.1, 1.0
 _LONGEST_MESSAGE = 4096

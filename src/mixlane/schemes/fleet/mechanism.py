@@ -6,6 +6,7 @@ from typing import Annotated
 from mixlane.errors import InputError
 from mixlane.schemes.fleet.radio import Radio
 from mixlane.schemes.fleet.simulation import Rules, Simulation
+from mixlane.schemes.pull import FULL_PULL
 from mixlane.schemes.records import DamagedEntry, Within, read_record
 from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.settings import LARGEST_GROUP, MOST_METRES
@@ -31,6 +32,7 @@ class FleetMechanism:
     radio_seed: Annotated[int, Within(0, 256**RADIO_SEED_BYTES)]
     median_price: _Price
     """Of the cars that mixed. It decides nothing, and is told to the attackers."""
+    pull: Annotated[float, Within(0.0, FULL_PULL)] = FULL_PULL
 
     @classmethod
     def of(cls, info: RunInfo) -> "FleetMechanism":
@@ -47,5 +49,13 @@ class FleetMechanism:
     def simulation(self, vehicles: int, rate: float, tau: float) -> Simulation:
         pacing = Pacing(float(self.income), float(self.usual_price), float(rate))
         radio = Radio(float(self.radio_range_m), float(self.radio_loss), self.radio_seed)
-        rules = Rules(self.group_size, float(self.max_shift), float(tau), epoch_scans(rate), pacing, radio)
+        rules = Rules(
+            self.group_size,
+            float(self.max_shift),
+            float(self.pull),
+            float(tau),
+            epoch_scans(rate),
+            pacing,
+            radio,
+        )
         return Simulation(rules, vehicles)

@@ -13,6 +13,7 @@ from mixlane.schemes.fleet.mechanism import FleetMechanism
 from mixlane.schemes.fleet.simulation import TRUE_STATE
 from mixlane.schemes.joint.replay import match_tolerance
 from mixlane.schemes.likelihood import Likelihood
+from mixlane.schemes.pull import unweighted_points
 from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import state_weights
 from mixlane.theory.posterior import NoiseLaw, Score, score_small
@@ -44,7 +45,8 @@ class FleetLikelihood(Likelihood):
         named = np.repeat(truth.starts[:-1], np.diff(truth.starts)) + key["point"].to_numpy()[slot]
         point = np.where(answered, named.clip(0, len(rows) - 1).astype(np.int64), rows)
         taken = np.bincount(point[answered], minlength=len(rows))
-        self._due = np.where(answered[:, None], outcome.points[point] / weights, truth.state)
+        points = unweighted_points(outcome.points, truth.state, weights, self._mechanism.pull)
+        self._due = np.where(answered[:, None], points[point], truth.state)
         sent = batch.heard.state[slot]
         apart = np.linalg.norm(sent - self._due[:, : sent.shape[1]], axis=1)
         wrong = ~(apart <= match_tolerance(sent, rounded=self._rounded)) | batch.marked[slot]

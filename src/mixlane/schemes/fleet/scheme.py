@@ -8,6 +8,7 @@ from mixlane.schemes.fleet.mechanism import FleetMechanism
 from mixlane.schemes.fleet.replay import FleetLikelihood
 from mixlane.schemes.fleet.sender import FleetSender
 from mixlane.schemes.likelihood import Likelihood
+from mixlane.schemes.pull import FULL_PULL, checked_pull
 from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Sender, Work
 from mixlane.schemes.settings import MOST_METRES, Settings
@@ -29,17 +30,19 @@ class Fleet(ArrayScheme):
     profile: Profile | None = None
     radio_range_m: float = 300.0
     radio_loss: float = 0.0
+    pull: float = FULL_PULL
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, most in (("radio_range_m", MOST_METRES), ("radio_loss", 1.0)):
             value = number(f"The parameter {name} of {self.name}", getattr(self, name), 0.0, most)
             object.__setattr__(self, name, value)
+        object.__setattr__(self, "pull", checked_pull(self.pull, self.name))
         if self.profile is not None:
             checked_profile(self.profile)
 
     def sender(self, work: Work) -> Sender:
-        return FleetSender(work, self.settings, self.radio_range_m, self.radio_loss)
+        return FleetSender(work, self.settings, self.pull, self.radio_range_m, self.radio_loss)
 
     @classmethod
     def likelihood(cls, info: RunInfo) -> Likelihood:
@@ -47,4 +50,5 @@ class Fleet(ArrayScheme):
 
     @classmethod
     def disclosure(cls, info: RunInfo) -> Disclosure:
-        return Disclosure(pull=1.0, price=FleetMechanism.of(info).median_price)
+        mechanism = FleetMechanism.of(info)
+        return Disclosure(pull=mechanism.pull, price=mechanism.median_price)

@@ -9,6 +9,7 @@ from mixlane._numeric.compiled import Floats
 from mixlane._numeric.randomness import Randomness
 from mixlane.schemes.fleet.mechanism import RADIO_SEED_BYTES, FleetMechanism
 from mixlane.schemes.fleet.simulation import TRUE_STATE, Simulation
+from mixlane.schemes.pull import tracking_caveats, unweighted_points, without_full_pull
 from mixlane.schemes.sending import Sent, Work, arrival_order, state_weights
 from mixlane.schemes.settings import Settings
 from mixlane.theory.fleet import HIGHEST_PRICE, LOWEST_PRICE, pacing_for
@@ -25,7 +26,9 @@ class FleetSender:
 
     sequential = True
 
-    def __init__(self, work: Work, settings: Settings, radio_range_m: float, radio_loss: float) -> None:
+    def __init__(
+        self, work: Work, settings: Settings, pull: float, radio_range_m: float, radio_loss: float
+    ) -> None:
         assert settings.rms is not None  # the scheme is refused without it
         pacing = pacing_for(settings.rms, work.trace.traffic.summary["rate_hz"], settings.profile)
         self._vehicles, self._rate, self._tau = len(work.trace.names), pacing.rate, settings.tau
@@ -38,6 +41,7 @@ class FleetSender:
             radio_loss=radio_loss,
             radio_seed=0,
             median_price=pacing.usual_price,
+            pull=pull,
         )
         self._simulation: Simulation | None = None
         self._price_counts = np.zeros(len(_PRICE_STEPS), np.int64)
@@ -64,7 +68,8 @@ class FleetSender:
         point = outcome.point[sender]
         mixed, scan_start = point != TRUE_STATE, np.repeat(scans.starts[:-1], np.diff(scans.starts))
         sent = scans.state.take(sender, axis=0)
-        sent[mixed] = outcome.points.take(point[mixed], axis=0) / weights
+        points = unweighted_points(outcome.points, scans.state, weights, self._mechanism.pull)
+        sent[mixed] = points.take(point[mixed], axis=0)
         private = {
             "group": np.where(mixed, scans.vehicle[outcome.partition[sender]], -1),
             "point": np.where(mixed, point - scan_start, TRUE_STATE),
@@ -79,9 +84,11 @@ class FleetSender:
         if counts.any():
             median = _PRICE_STEPS[np.searchsorted(counts.cumsum(), counts.sum() / 2)]
             mechanism = replace(mechanism, median_price=float(f"{median:.3g}"))
+        radio = {"radio_range_m": mechanism.radio_range_m, "radio_loss": mechanism.radio_loss}
         return {
             "group_size": mechanism.group_size,
             "causal": True,
-            "parameters": {"radio_range_m": mechanism.radio_range_m, "radio_loss": mechanism.radio_loss},
-            "mechanism": asdict(mechanism),
+            "parameters": without_full_pull(radio | {"pull": mechanism.pull}),
+            "mechanism": without_full_pull(asdict(mechanism)),
+            "notes": tracking_caveats(mechanism.pull),
         }

@@ -56,6 +56,7 @@ class Rules(NamedTuple):
 
     largest: int
     max_shift: float
+    pull: float
     tau: float
     epoch: int
     """In scans."""
@@ -182,7 +183,7 @@ def _mix(
         group.draws[k] = draws[rows[k]]
         for axis in range(state.shape[1]):
             work.states[k, axis] = state[rows[k], axis]
-    nats = plan_group(work, size, group.prices, group.balances, rules.max_shift, group.costs)
+    nats = plan_group(work, size, group.prices, group.balances, rules.max_shift, rules.pull, group.costs)
     if nats == 0.0:
         return
     draw_points(work, size, group.draws, group.chosen)

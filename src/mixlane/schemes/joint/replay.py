@@ -15,9 +15,10 @@ from mixlane.errors import InputError
 from mixlane.schemes.joint.mechanism import MECHANISMS, Mechanism, Plan, ScanPrices
 from mixlane.schemes.joint.pricing import Prices
 from mixlane.schemes.likelihood import ALARM, Likelihood
+from mixlane.schemes.pull import unweighted_points
 from mixlane.schemes.records import DamagedEntry, read_record
 from mixlane.schemes.run_info import RunInfo
-from mixlane.schemes.sending import state_weights, unweighted_points
+from mixlane.schemes.sending import state_weights
 from mixlane.theory.posterior import NoiseLaw, Score, score_small
 from mixlane.traffic.observations import GroundTruth
 

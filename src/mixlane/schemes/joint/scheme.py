@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from mixlane.errors import number
 from mixlane.schemes.built_in import ArrayScheme, Disclosure
 from mixlane.schemes.joint.causal import CausalSender
 from mixlane.schemes.joint.replay import JointLikelihood, stored_mechanism
 from mixlane.schemes.joint.sender import JointSender
 from mixlane.schemes.likelihood import Likelihood
+from mixlane.schemes.pull import FULL_PULL, checked_pull
 from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Sender, Work
 from mixlane.schemes.settings import Settings
@@ -29,11 +29,11 @@ class Joint(ArrayScheme):
     max_shift: float = Settings.max_shift
     tau: float = Settings.tau
     profile: Profile | None = None
-    pull: float = 1.0
+    pull: float = FULL_PULL
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "pull", number(f"The parameter pull of {self.name}", self.pull, 0.0, 1.0))
+        object.__setattr__(self, "pull", checked_pull(self.pull, self.name))
 
     def sender(self, work: Work) -> Sender:
         return (JointSender if self.profile is None else CausalSender)(work, self.settings, self.pull)

@@ -10,8 +10,9 @@ from mixlane.errors import InputError, argument
 from mixlane.schemes.joint import mixing
 from mixlane.schemes.joint.mechanism import MECHANISM_VERSION, Mechanism, ScanPrices
 from mixlane.schemes.joint.pricing import LEAST_USAGE, LOWEST_PRICE, Goal, Prices, find_prices
-from mixlane.schemes.sending import Sent, Work, arrival_order, state_weights, unweighted_points
-from mixlane.schemes.settings import Settings, without_full_pull
+from mixlane.schemes.pull import FULL_PULL, tracking_caveats, unweighted_points, without_full_pull
+from mixlane.schemes.sending import Sent, Work, arrival_order, state_weights
+from mixlane.schemes.settings import Settings
 from mixlane.traffic.neighbours import has_neighbour
 from mixlane.traffic.table import Scans
 
@@ -40,14 +41,14 @@ def mechanism_for(settings: Settings, work: Work, pull: float, *, thorough: bool
 
 
 def mechanism_facts(mechanism: Mechanism, settings: Settings, prices: Prices | None) -> dict[str, Any]:
-    notes = []
+    notes = tracking_caveats(mechanism.pull)
     if mechanism.group_size != settings.group_size:
         notes.append(f"--phi {settings.phi:g} is defined for two vehicles, so vehicles were mixed in pairs.")
     stored = without_full_pull(asdict(mechanism))
     return {
         "group_size": mechanism.group_size,
         "phi": mechanism.phi,
-        **({"parameters": {"pull": mechanism.pull}} if mechanism.pull < 1.0 else {}),
+        **({"parameters": {"pull": mechanism.pull}} if mechanism.pull < FULL_PULL else {}),
         "mechanism": {"version": MECHANISM_VERSION, **stored, "tariff": prices and asdict(prices)},
         "notes": notes,
     }
