@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.sigutils import normalize_signature
 from numba.extending import is_jitted
 
@@ -91,8 +92,12 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
         super().save_overload(sig, data)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba's own method first imports all that compiling needs, which takes longer than the loading.
+        rtsys.initialize(target_context)
+        loaded = None
         try:
-            loaded = super().load_overload(sig, target_context)
+            with self._guard_against_spurious_io_errors():
+                loaded = self._load_overload(sig, target_context)
         except (AttributeError, ImportError):  # the index names a type that an upgrade has removed
             self.flush()
             return None

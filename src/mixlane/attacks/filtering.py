@@ -146,7 +146,7 @@ def _merged(state: Floats, grid: SpatialGrid, radius: float) -> Ints:
         message[m] = partner[m] = m
         for i in range(look_around(grid, mask, state, state[m, 0], state[m, 1], radius)):
             if squared_distance(state, m, state, grid.found[i], 4) <= radius**2:
-                partner[m] = min(partner[m], grid.found[i])
+                partner[m] = grid.found[i] if grid.found[i] < partner[m] else partner[m]
     return join(len(state), message, partner, len(state))
 
 
@@ -164,18 +164,21 @@ def _keep_formation(
     for t in range(len(tracks)):
         if chosen[t] >= 0:
             size[cluster[chosen[t]]] += 1.0
-    merged = [
-        (t, cluster[chosen[t]]) for t in range(len(tracks)) if chosen[t] >= 0 and size[cluster[chosen[t]]] > 1
-    ]
-    for t, c in merged:
+    merged, count = np.empty(len(tracks), np.int64), 0
+    for t in range(len(tracks)):
+        if chosen[t] >= 0 and size[cluster[chosen[t]]] > 1:
+            merged[count], count = t, count + 1
+    for t in merged[:count]:
+        c = cluster[chosen[t]]
         for axis in range(4):
             centre[c, axis] += tracks[t].state[axis] / size[c]
             shared[c, axis] += innovation[t, axis] / size[c]
-    for t, c in merged:
+    for t in merged[:count]:
+        c = cluster[chosen[t]]
         for axis in range(4):
             spread[c] += (tracks[t].state[axis] - centre[c, axis]) ** 2 / size[c]
-    for t, c in merged:
-        track = tracks[t]
+    for t in merged[:count]:
+        track, c = tracks[t], cluster[chosen[t]]
         for axis in range(4):
             kept = min(1.0, settings.formation / max(math.sqrt(spread[c]), 1e-9))
             if axis >= 2:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixlane._numeric.assignment import assign, grown
-from mixlane._numeric.compiled import Ints, inline, kernel
+from mixlane._numeric.compiled import Floats, Ints, inline, kernel
 from mixlane.traffic.observations import NO_PSEUDONYM, Observations
 
 _END = np.dtype([*((name, np.float64) for name in ("x", "y", "vx", "vy", "time")), ("pseudonym", np.int64)])
@@ -61,7 +61,8 @@ def _link_cost(end: Any, start: Any, gap: float, gaps: GapModel) -> float:
 
 
 @kernel
-def _successors(starts: _Ends, ends: _Ends, earliest: Ints, gaps: GapModel) -> Ints:
+def _links(starts: _Ends, ends: _Ends, earliest: Ints, gaps: GapModel) -> tuple[Ints, Ints, Floats]:
+    """For :func:`assign`: the starts that may follow each end, and what that costs."""
     bounds, count = np.zeros(len(ends) + 1, np.int64), 0
     column, cost = np.empty(len(ends), np.int64), np.empty(len(ends))
     for old in range(len(ends)):
@@ -88,7 +89,7 @@ def _successors(starts: _Ends, ends: _Ends, earliest: Ints, gaps: GapModel) -> I
                 column[count], cost[count] = new, link
                 count += 1
         bounds[old + 1] = count
-    return assign(bounds, column, cost, len(starts))
+    return bounds, column, cost
 
 
 def chains(successor: Ints) -> Ints:
@@ -122,7 +123,7 @@ class TrackEnds:
         """Per track, the label of the first track in its chain."""
         starts, ends = self._starts[: self.count], self._ends[: self.count]
         earliest = np.searchsorted(starts["time"], ends["time"] - gaps.time_shift_s, side="right")
-        return chains(_successors(starts, ends, earliest, GapModel(*map(float, gaps))))
+        return chains(assign(*_links(starts, ends, earliest, GapModel(*map(float, gaps))), len(starts)))
 
 
 def _ends_at(heard: Observations, rows: Ints) -> _Ends:

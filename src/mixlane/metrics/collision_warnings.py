@@ -43,68 +43,92 @@ def _span(states: Floats, row: int, axis: int) -> tuple[float, float]:
 
 
 @kernel
-def _boxes(true: Floats, sent: Floats, message: Ints) -> tuple[Floats, Floats]:
-    """Per row, the corners of a box around its true and reported paths. Only boxes that overlap can warn."""
-    low, high = np.empty((len(true), 2)), np.empty((len(true), 2))
+def _boxes(true: Floats, sent: Floats, message: Ints, low: Floats, high: Floats) -> None:
+    """Per axis and row, the edges of a box around its true and sent paths. Boxes must meet to warn."""
     for row in range(len(true)):
         for axis in range(2):
             least, most = _span(true, row, axis)
             if message[row] >= 0:
                 sent_least, sent_most = _span(sent, message[row], axis)
                 least, most = min(least, sent_least), max(most, sent_most)
-            low[row, axis], high[row, axis] = least, most
-    return low, high
+            low[axis, row], high[axis, row] = least, most
+
+
+def _strips(low: Floats, high: Floats, starts: Ints) -> tuple[Ints, Ints]:
+    """Cut each scan into strips of y. Return each row's first and last, numbered through all scans."""
+    sizes = np.diff(starts)
+    firsts, sizes = starts[:-1][sizes > 0], sizes[sizes > 0]
+    bottom = np.minimum.reduceat(low, firsts)
+    extent = np.maximum.reduceat(high, firsts) - bottom
+    height = np.maximum(_STRIP_M, extent / np.minimum(_MOST_STRIPS, sizes))
+    count = (extent / height).astype(np.int64) + 1
+    bottom, height, before = (np.repeat(values, sizes) for values in (bottom, height, count.cumsum() - count))
+    first, last = (before + ((edge - bottom) / height).astype(np.int64) for edge in (low, high))
+    return first, last
 
 
 @kernel
-def _by_strip(low: Floats, high: Floats, first: int, stop: int) -> tuple[Ints, Ints]:
-    """A scan's rows in each strip of y that their boxes touch, left to right, and the strips' bounds."""
-    bottom = low[first:stop, 1].min()
-    extent = high[first:stop, 1].max() - bottom
-    height = max(_STRIP_M, extent / min(_MOST_STRIPS, stop - first))
-    bounds = np.zeros(int(extent / height) + 3, np.int64)
-    for row in range(first, stop):
-        for strip in range(int((low[row, 1] - bottom) / height), int((high[row, 1] - bottom) / height) + 1):
+def _by_strip(order: Ints, first: Ints, last: Ints, strips: int) -> tuple[Ints, Ints]:
+    """The rows that touch each strip, in the given ``order``, and the strips' bounds among them."""
+    bounds = np.zeros(strips + 2, np.int64)
+    for row in range(len(order)):
+        for strip in range(first[row], last[row] + 1):
             bounds[strip + 2] += 1
     for strip in range(1, len(bounds)):
         bounds[strip] += bounds[strip - 1]
     rows = np.empty(bounds[-1], np.int64)
-    for row in first + np.argsort(low[first:stop, 0]):
-        for strip in range(int((low[row, 1] - bottom) / height), int((high[row, 1] - bottom) / height) + 1):
+    for row in order:
+        for strip in range(first[row], last[row] + 1):
             rows[bounds[strip + 1]] = row
             bounds[strip + 1] += 1
     return rows, bounds[:-1]
 
 
 @kernel
+def _sweep(
+    true: Floats,
+    sent: Floats,
+    message: Ints,
+    group: Ints,
+    low: Floats,
+    high: Floats,
+    rows: Ints,
+    bounds: Ints,
+    warned: Warnings,
+) -> None:
+    """Go through each strip from left to right, and test the pairs whose boxes meet."""
+    due, plain, cooperative, roadside = warned
+    for strip in range(len(bounds) - 1):
+        for i in range(bounds[strip], bounds[strip + 1]):
+            left = rows[i]
+            for j in range(i + 1, bounds[strip + 1]):
+                right = rows[j]
+                if low[0, right] > high[0, left]:
+                    break
+                if (low[1, right] > high[1, left]) | (low[1, left] > high[1, right]):
+                    continue
+                danger = _on_course(true, left, true, right)
+                partners = group[left] >= 0 and group[left] == group[right]
+                both_sent = message[left] >= 0 and message[right] >= 0
+                seen = both_sent and _on_course(sent, message[left], sent, message[right])
+                for row, other in ((left, right), (right, left)):
+                    alarm = message[other] >= 0 and _on_course(true, row, sent, message[other])
+                    due[row] |= danger
+                    plain[row] |= alarm
+                    cooperative[row] |= danger if partners else alarm
+                    roadside[row] |= seen
+
+
 def collision_warnings(true: Floats, starts: Ints, sent: Floats, message: Ints, group: Ints) -> Warnings:
     """Warn a vehicle if another, at constant velocities, comes within COLLISION_M in WARNING_S.
 
     Per row of ``true``, ``message`` is its row of ``sent`` or −1, and ``group`` is the same for partners and
     −1 for a vehicle that has none.
     """
-    due, plain = np.zeros(len(true), np.bool_), np.zeros(len(true), np.bool_)
-    cooperative, roadside = np.zeros(len(true), np.bool_), np.zeros(len(true), np.bool_)
-    low, high = _boxes(true, sent, message)
-    for scan in range(len(starts) - 1):
-        rows, bounds = _by_strip(low, high, starts[scan], starts[scan + 1])
-        for strip in range(len(bounds) - 1):
-            for i in range(bounds[strip], bounds[strip + 1]):
-                left = rows[i]
-                for j in range(i + 1, bounds[strip + 1]):
-                    right = rows[j]
-                    if low[right, 0] > high[left, 0]:
-                        break
-                    if (low[right, 1] > high[left, 1]) | (low[left, 1] > high[right, 1]):
-                        continue
-                    danger = _on_course(true, left, true, right)
-                    partners = group[left] >= 0 and group[left] == group[right]
-                    both_sent = message[left] >= 0 and message[right] >= 0
-                    seen = both_sent and _on_course(sent, message[left], sent, message[right])
-                    for row, other in ((left, right), (right, left)):
-                        alarm = message[other] >= 0 and _on_course(true, row, sent, message[other])
-                        due[row] |= danger
-                        plain[row] |= alarm
-                        cooperative[row] |= danger if partners else alarm
-                        roadside[row] |= seen
-    return Warnings(due, plain, cooperative, roadside)
+    warned = Warnings(*np.zeros((len(Warnings._fields), len(true)), np.bool_))
+    low, high = np.empty((2, 2, len(true)))
+    _boxes(true, sent, message, low, high)
+    first, last = _strips(low[1], high[1], starts)
+    rows, bounds = _by_strip(np.argsort(low[0]), first, last, int(last.max(initial=0)) + 1)
+    _sweep(true, sent, message, group, low, high, rows, bounds, warned)
+    return warned

@@ -9,37 +9,21 @@ import math
 
 import numpy as np
 
-from mixlane._numeric.assignment import assign, grown
-from mixlane._numeric.compiled import Floats, Ints, kernel
-from mixlane._numeric.elementary import squared_distance
-from mixlane.traffic.neighbours import fill_grid, look_around, new_grid
+from mixlane._numeric.compiled import Floats, Ints
+from mixlane.metrics.matching import match_nearby
 from mixlane.traffic.observations import GroundTruth
 
 CUT_OFF_M = 10.0
 """About two car lengths. A message further than this from a vehicle is no report of that vehicle."""
 
 
-@kernel
 def squared_gospa(true: Floats, true_starts: Ints, sent: Floats, sent_starts: Ints, cut_off: float) -> float:
     """The squared metric, summed over scans. The first two columns of ``true`` and ``sent`` are positions."""
-    grid, bounds = new_grid(len(sent)), np.zeros(len(true) + 1, np.int64)
-    message, cost = np.empty(4 * len(true), np.int64), np.empty(4 * len(true))
-    for scan in range(len(true_starts) - 1):
-        mask = fill_grid(grid, sent, sent_starts[scan], sent_starts[scan + 1], cut_off)
-        for row in range(true_starts[scan], true_starts[scan + 1]):
-            found = look_around(grid, mask, sent, true[row, 0], true[row, 1], cut_off)
-            bounds[row + 1] = bounds[row] + found
-            if bounds[row + 1] > len(cost):
-                message, cost = grown(message, bounds[row + 1]), grown(cost, bounds[row + 1])
-            for i in range(found):  # a match saves the cost of one vehicle and one message left over
-                message[bounds[row] + i] = grid.found[i]
-                cost[bounds[row] + i] = squared_distance(true, row, sent, grid.found[i], 2) - cut_off**2
-    total, left_over = 0.0, len(true) + len(sent)
-    for row, matched in enumerate(assign(bounds, message, cost, len(sent))):
-        if matched >= 0:
-            total += squared_distance(true, row, sent, matched, 2)
-            left_over -= 2
-    return total + left_over * cut_off**2 / 2.0
+    # A match saves the cost of one vehicle and one message left over.
+    message = match_nearby(true, true_starts, sent, sent_starts, cut_off, 2, cut_off**2)
+    matched = np.flatnonzero(message >= 0)
+    misses = true.take(matched, axis=0)[:, :2] - sent.take(message.take(matched), axis=0)[:, :2]
+    return float(np.square(misses).sum()) + (len(true) + len(sent) - 2 * len(matched)) * cut_off**2 / 2.0
 
 
 class Gospa:

@@ -1,11 +1,10 @@
 """What obfuscation costs those who rely on the messages."""
 
-import math
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from mixlane._numeric.compiled import Floats, Ints, kernel
+from mixlane._numeric.compiled import Floats, Ints
 from mixlane.metrics.collision_warnings import collision_warnings
 from mixlane.metrics.trips import match_places
 from mixlane.results import ErrorSpread, SafetyResult
@@ -23,40 +22,13 @@ _TRUE_STATE_M = 0.1
 _SMALLEST, _BINS_PER_E, _BINS = 1e-6, 1000, 30_000
 
 
-@kernel
-def _message_errors(true: Floats, sender: Ints, sent: Floats) -> Floats:
+def _message_errors(true: Floats, sent: Floats) -> tuple[Floats, Floats, Floats]:
     """The errors of position, speed and heading, each per message. A heading at rest is NaN."""
-    errors = np.zeros((3, len(sender)))
-    for m in range(len(sender)):
-        row = sender[m]
-        vx, vy, sent_vx, sent_vy = true[row, 2], true[row, 3], sent[m, 2], sent[m, 3]
-        speed, sent_speed = math.sqrt(vx**2 + vy**2), math.sqrt(sent_vx**2 + sent_vy**2)
-        errors[0, m] = math.sqrt((sent[m, 0] - true[row, 0]) ** 2 + (sent[m, 1] - true[row, 1]) ** 2)
-        errors[1, m] = abs(sent_speed - speed)
-        if speed <= _MOVING_MPS or sent_speed == 0.0:
-            errors[2, m] = np.nan
-        elif sent_vx != vx or sent_vy != vy:
-            turn = math.atan2(sent_vy * vx - sent_vx * vy, sent_vx * vx + sent_vy * vy)
-            errors[2, m] = abs(math.degrees(turn))
-    return errors
-
-
-@kernel
-def _tally(errors: Floats, vehicle: Ints, counts: Ints, squares: Floats, messages: Floats) -> float:
-    """Add the errors that are not NaN to the histogram and the sums per vehicle, and return the largest."""
-    largest = 0.0
-    for m in range(len(errors)):
-        error = errors[m]
-        if error > _SMALLEST:
-            counts[min(int(math.log(error / _SMALLEST) * _BINS_PER_E + 0.5), _BINS - 1)] += 1
-        elif error >= 0.0:
-            counts[0] += 1
-        else:
-            continue
-        largest = max(largest, error)
-        squares[vehicle[m]] += error**2
-        messages[vehicle[m]] += 1.0
-    return largest
+    (x, y, vx, vy), (sent_x, sent_y, sent_vx, sent_vy) = true[:, :4].T.copy(), sent[:, :4].T.copy()
+    speed, sent_speed = np.sqrt(vx**2 + vy**2), np.sqrt(sent_vx**2 + sent_vy**2)
+    turn = np.arctan2(sent_vy * vx - sent_vx * vy, sent_vx * vx + sent_vy * vy)
+    heading = np.where((speed > _MOVING_MPS) & (sent_speed > 0.0), np.abs(np.degrees(turn)), np.nan)
+    return np.sqrt((sent_x - x) ** 2 + (sent_y - y) ** 2), np.abs(sent_speed - speed), heading
 
 
 class _Errors:
@@ -67,8 +39,14 @@ class _Errors:
         self._squares, self._messages = np.zeros(vehicles), np.zeros(vehicles)
 
     def add(self, errors: Floats, vehicle: Ints) -> None:
-        largest = _tally(errors, vehicle, self._counts, self._squares, self._messages)
-        self._largest = max(self._largest, largest)
+        """Count the errors that are not NaN."""
+        known = ~np.isnan(errors)
+        errors, vehicle = errors[known], vehicle[known]
+        bins = np.log(np.maximum(errors / _SMALLEST, 1.0)) * _BINS_PER_E + 0.5
+        self._counts += np.bincount(np.minimum(bins, _BINS - 1).astype(np.int64), minlength=_BINS)
+        self._largest = float(errors.max(initial=self._largest))
+        np.add.at(self._squares, vehicle, errors**2)
+        np.add.at(self._messages, vehicle, 1.0)
 
     def per_vehicle(self) -> Floats:
         return np.sqrt(self._squares / np.maximum(self._messages, 1.0))
@@ -152,7 +130,7 @@ class Safety:
     def add(self, batch: GroundTruth, believed: GroundTruth) -> None:
         """Count a batch. ``believed`` is the same with the states extrapolated between messages."""
         truth = batch.truth
-        errors = _message_errors(truth.state, batch.sender, batch.heard.state)
+        errors = _message_errors(truth.state.take(batch.sender, axis=0), batch.heard.state)
         for tally, own in zip(self.errors.values(), errors, strict=True):
             tally.add(own, truth.vehicle[batch.sender])
         self._messages += len(batch.sender)

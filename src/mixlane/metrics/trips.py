@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixlane._numeric.assignment import assign, grown
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane._numeric.elementary import squared_distance
+from mixlane.metrics.matching import match_nearby
 from mixlane.traffic.neighbours import fill_grid, look_around, new_grid
 from mixlane.traffic.observations import GroundTruth, Observations
 from mixlane.traffic.trips import TripCutter
@@ -34,24 +34,6 @@ class Sightings(NamedTuple):
 
 
 @kernel
-def _match_places(heard: Observations, true: Floats, radius: float) -> Ints:
-    """Per sender, the message that the least-squares matching of its scan puts at its place."""
-    state, grid = heard.state, new_grid(len(heard.state))
-    bounds, column, cost = np.zeros(len(state) + 1, np.int64), np.empty(0, np.int64), np.empty(0)
-    for scan in range(len(heard.time)):
-        mask = fill_grid(grid, state, heard.starts[scan], heard.starts[scan + 1], radius)
-        for m in range(heard.starts[scan], heard.starts[scan + 1]):
-            found = look_around(grid, mask, state, true[m, 0], true[m, 1], radius)
-            bounds[m + 1] = bounds[m] + found
-            if bounds[m + 1] > len(cost):
-                column, cost = grown(column, bounds[m + 1]), grown(cost, bounds[m + 1])
-            for i in range(found):
-                column[bounds[m] + i] = grid.found[i]
-                cost[bounds[m] + i] = squared_distance(true, m, state, grid.found[i], 4) - _MATCH_REWARD
-    return assign(bounds, column, cost, len(state))
-
-
-@kernel
 def _messages_at_places(heard: Observations, place: Ints, own: Ints) -> tuple[Ints, Ints]:
     """Per true state: its ``own`` message, then all within SAME_PLACE_M of the one at its ``place``."""
     state, grid, rows = heard.state, new_grid(len(heard.state)), len(own)
@@ -70,7 +52,7 @@ def _messages_at_places(heard: Observations, place: Ints, own: Ints) -> tuple[In
                 if near and count < bounds[row] + MOST_AT_ONE_PLACE:
                     messages[count], count = other, count + 1
         bounds[row + 1] = count
-    return bounds, messages[: bounds[rows]].copy()
+    return bounds, messages
 
 
 def match_places(batch: GroundTruth) -> tuple[Ints, Ints]:
@@ -78,8 +60,8 @@ def match_places(batch: GroundTruth) -> tuple[Ints, Ints]:
     heard, true = batch.heard, batch.truth.state[batch.sender]
     place, owner = np.arange(len(true)), batch.sender.copy()
     if not np.array_equal(heard.state[:, :4], true[:, :4]):
-        radius = np.hypot(*(heard.state[:, :2] - true[:, :2]).T).max() + 1e-3
-        matched = _match_places(heard, true, min(radius, _WIDEST_SEARCH_M))
+        radius = min(np.hypot(*(heard.state[:, :2] - true[:, :2]).T).max() + 1e-3, _WIDEST_SEARCH_M)
+        matched = match_nearby(true, heard.starts, heard.state, heard.starts, radius, 4, _MATCH_REWARD)
         place = np.where(matched >= 0, matched, place)
         owner[place] = batch.sender
     return place, owner
@@ -108,4 +90,5 @@ class TripIndex:
 
         own, (place, owner) = np.full(len(truth), -1), match_places(batch)
         own[batch.sender] = np.arange(len(place))
-        return Sightings(time, trip, *_messages_at_places(heard, place, own), trip[owner]), along_m[owner]
+        bounds, messages = _messages_at_places(heard, place, own)
+        return Sightings(time, trip, bounds, messages[: bounds[-1]].copy(), trip[owner]), along_m[owner]

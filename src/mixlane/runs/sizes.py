@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from mixlane._numeric.compiled import Floats
 from mixlane._numeric.randomness import Randomness
@@ -43,6 +42,8 @@ def _known_sizes(work: Work) -> Floats:
 
 
 def _drawn_sizes(vehicles: int, randomness: Randomness) -> Floats:
+    from scipy.special import ndtri  # slow to load, and most runs publish no sizes
+
     classes, draws = np.array(list(_CLASSES.values())), randomness.uniform("sizes", 0, vehicles, 3)
     chosen = np.searchsorted(classes[:-1, 0].cumsum(), draws[:, 0])
     return classes[chosen, 1:] + _SPREAD_M * ndtri(draws[:, 1:])

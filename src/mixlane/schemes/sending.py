@@ -96,18 +96,18 @@ def state_weights(tau: float, width: int) -> Floats:
 
 
 @kernel
-def _shuffle(starts: Ints, draws: Floats) -> Ints:
-    order = np.arange(len(draws))
+def _shuffle(order: Ints, starts: Ints, draws: Floats) -> None:
     for scan in range(len(starts) - 1):
         for row in range(starts[scan], starts[scan + 1]):
             other = min(starts[scan] + int(draws[row] * (row - starts[scan] + 1)), row)
             order[row], order[other] = order[other], order[row]
-    return order
 
 
 def arrival_order(scans: Scans, randomness: Randomness) -> Ints:
     """The rows, in a uniformly random order within each scan."""
-    return _shuffle(scans.starts, randomness.uniform("arrival", scans.first_row, len(scans), 1).reshape(-1))
+    order, draws = np.arange(len(scans)), randomness.uniform("arrival", scans.first_row, len(scans), 1)
+    _shuffle(order, scans.starts, draws.reshape(-1))
+    return order
 
 
 def true_states(scans: Scans, order: Ints, **public: Any) -> Sent:

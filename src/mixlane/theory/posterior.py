@@ -80,7 +80,6 @@ class _ClusterArrays(NamedTuple):
     backward: Floats
 
 
-@kernel
 def _new_workspace(size: int) -> _ClusterArrays:
     square, subsets = np.zeros((3, size, size)), np.zeros((2, 1 << size))
     return _ClusterArrays(square[0], square[1], square[2], subsets[0], subsets[1])
@@ -146,7 +145,6 @@ def _anonymity_set(probabilities: Floats, size: int, message: int) -> float:
     return math.exp(entropy)
 
 
-@kernel
 def score_small(
     true: Floats, sent: Floats, order: Ints, bounds: Ints, scale: Floats, law: NoiseLaw, largest: int
 ) -> Score:
@@ -155,7 +153,14 @@ def score_small(
     ``order`` and ``bounds`` list the clusters, as :func:`mixlane._numeric.components.members` does. Each
     vehicle has its own ``scale``.
     """
-    work = _new_workspace(largest)
+    return _score_small(_new_workspace(largest), true, sent, order, bounds, scale, law)
+
+
+@kernel
+def _score_small(
+    work: _ClusterArrays, true: Floats, sent: Floats, order: Ints, bounds: Ints, scale: Floats, law: NoiseLaw
+) -> Score:
+    largest = len(work.energy)
     surprise = variance = min_entropy = anonymity_set = guessed = impossible = 0.0
     for leader in range(len(true)):
         size = bounds[leader + 1] - bounds[leader]
@@ -185,13 +190,14 @@ def score_small(
 
 
 @kernel
-def _excess_energy(
+def _alternatives(
     true: Floats, sent: Floats, rows: Ints, neighbours: Ints, bounds: Ints, scale: float, law: NoiseLaw
-) -> float:
-    """How far the energy of the true assignment of ``rows`` lies above that of the likeliest one."""
+) -> tuple[Ints, Ints, Floats]:
+    """For :func:`assign`: the messages that each row may have sent, at their energy above that of its own."""
     starts, count = np.zeros(len(rows) + 1, np.int64), 0
     message, cost = np.empty(len(neighbours) + len(rows), np.int64), np.empty(len(neighbours) + len(rows))
-    for i, row in enumerate(rows):
+    for i in range(len(rows)):
+        row = rows[i]
         own = _energy(true, row, sent, row, scale, law)
         message[count], cost[count] = row, -_MATCH_REWARD
         count += 1
@@ -201,13 +207,15 @@ def _excess_energy(
                 message[count], cost[count] = other, change - _MATCH_REWARD
                 count += 1
         starts[i + 1] = count
-    excess = 0.0
-    for i, chosen in enumerate(assign(starts, message, cost, len(sent))):
-        for edge in range(starts[i], starts[i + 1]):
-            if message[edge] == chosen:
-                excess -= cost[edge] + _MATCH_REWARD
-                break
-    return excess
+    return starts, message, cost
+
+
+def _excess_energy(starts: Ints, message: Ints, cost: Floats, messages: int) -> float:
+    """How far the energy of the true assignment lies above that of the likeliest of the alternatives."""
+    chosen = np.repeat(assign(starts, message, cost, messages), np.diff(starts))
+    edges = np.flatnonzero(message[: len(chosen)] == chosen)
+    _, once = np.unique(chosen[edges], return_index=True)  # a neighbour may be listed twice
+    return -float((cost[edges[once]] + _MATCH_REWARD).sum())
 
 
 @inline
@@ -221,7 +229,6 @@ def _fill_window(window: Ints, row: int, neighbours: Ints, after: int) -> int:
     return size
 
 
-@kernel
 def score_large(
     true: Floats, sent: Floats, rows: Ints, neighbours: Ints, bounds: Ints, scale: float, law: NoiseLaw
 ) -> Score:
@@ -233,8 +240,24 @@ def score_large(
     so the estimate errs low. The min-entropy is that surprise less the true assignment's excess energy, and
     errs low by as much.
     """
-    work, window = _new_workspace(WINDOW), np.empty(WINDOW, np.int64)
-    scales = np.full(len(true), scale)
+    work, scales = _new_workspace(WINDOW), np.full(len(true), scale)
+    score = _score_windows(work, true, sent, rows, neighbours, bounds, scales, law)
+    excess = _excess_energy(*_alternatives(true, sent, rows, neighbours, bounds, scale, law), len(sent))
+    return score._replace(min_entropy=score.surprise - excess)
+
+
+@kernel
+def _score_windows(
+    work: _ClusterArrays,
+    true: Floats,
+    sent: Floats,
+    rows: Ints,
+    neighbours: Ints,
+    bounds: Ints,
+    scales: Floats,
+    law: NoiseLaw,
+) -> Score:
+    window = np.empty(WINDOW, np.int64)
     surprise = variance = anonymity_set = guessed = impossible = 0.0
     for row in rows:
         near = neighbours[bounds[row] : bounds[row + 1]]
@@ -250,8 +273,10 @@ def score_large(
             variance += max(square - mean**2, 0.0)
             # A guess is made without knowing the earlier vehicles' messages, so its window holds them too.
             size = _fill_window(window, row, near, -1)
-            if window[:size].min() < row:  # otherwise it is the window that was just solved
-                _infer(work, true, sent, window[:size], scales, law)
+            for k in range(size):
+                if window[k] < row:  # if none is, it is the window that was just solved
+                    _infer(work, true, sent, window[:size], scales, law)
+                    break
         if work.marginals[0, 0] > 0.0:
             guessed += _guessed(work.marginals, size, 0)
             anonymity_set += _anonymity_set(work.marginals, size, 0)
@@ -259,5 +284,4 @@ def score_large(
             impossible += 1.0
             guessed += 1.0
             anonymity_set += 1.0
-    min_entropy = surprise - _excess_energy(true, sent, rows, neighbours, bounds, scale, law)
-    return Score(surprise, variance, min_entropy, anonymity_set, guessed, impossible, float(len(rows)))
+    return Score(surprise, variance, 0.0, anonymity_set, guessed, impossible, float(len(rows)))

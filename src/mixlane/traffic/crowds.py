@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mixlane._numeric.compiled import Floats, Ints, kernel
+from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
 from mixlane.errors import InputError
 from mixlane.traffic.neighbours import cell_hash
 from mixlane.traffic.table import Trace
@@ -34,7 +34,7 @@ def refuse_crowds(file: Path | None, time: Floats, starts: Ints, positions: Floa
     ``positions`` are in metres.
     """
     for radius, most in MOST_VEHICLES.items():
-        for scan in _suspect_scans(starts, positions, radius, most):
+        for scan in np.flatnonzero(_are_suspect(starts, positions, radius, most)):
             if crowd := _crowd(positions[starts[scan] : starts[scan + 1], :2], radius, most):
                 raise InputError(
                     f"{file or 'The traffic'} has {crowd} at time {time[scan]:.12g} s. No road holds so "
@@ -57,14 +57,15 @@ def _crowd(places: Floats, radius: float, most: int) -> str | None:
 
 
 @kernel
-def _suspect_scans(starts: Ints, positions: Floats, radius: float, most: int) -> Ints:
-    """Return the scans in which a cell of a grid holds a quarter of a crowd, as one of four cells must."""
-    suspect, counts = np.zeros(len(starts) - 1, np.bool_), np.zeros(_BUCKETS, np.int32)
+def _are_suspect(starts: Ints, positions: Floats, radius: float, most: int) -> Bools:
+    """Per scan, whether a cell of a grid holds a quarter of a crowd, as one of four cells must."""
+    suspect, counts = np.zeros(len(starts) - 1, np.bool_), np.empty(_BUCKETS, np.int32)
     for scan in range(len(suspect)):
         if starts[scan + 1] - starts[scan] > most:
-            counts[:] = 0
+            for bucket in range(_BUCKETS):
+                counts[bucket] = 0
             for row in range(starts[scan], starts[scan + 1]):
                 bucket = cell_hash(positions[row, 0], positions[row, 1], radius) & (_BUCKETS - 1)
                 counts[bucket] += 1
                 suspect[scan] |= counts[bucket] > most // 4
-    return np.nonzero(suspect)[0]
+    return suspect

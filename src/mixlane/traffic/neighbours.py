@@ -1,5 +1,6 @@
 """Finding the vehicles near each other, in time proportional to their number."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ _HASH_STRIDE = 0x9E3779B5
 """A cell's hash is its x plus this times its y. It is 5 modulo 8, so a query's four cells never collide."""
 _INDEX_BITS = 24
 """Pairs are sorted with this many low bits of their distance ignored, which leaves room for their index."""
+_BLOCK_ROWS = 2048
+"""Pairs are sorted in blocks of whole scans with about this many rows, which then fit a processor's cache."""
 _END = -1
 """Ends a bucket's list of rows."""
 _LEAST_RADIUS, _LAST_CELL = 1e-6, 1e15
@@ -94,7 +97,7 @@ def has_neighbour(state: Floats, starts: Ints, radius: float, known: Bools) -> B
 
 
 class Edges(NamedTuple):
-    """Pairs of rows, nearest first."""
+    """Pairs of rows. Those of one scan are in order of distance, nearest first."""
 
     a: Ints
     b: Ints
@@ -176,7 +179,9 @@ def near_pairs(state: Floats, starts: Ints, radius: float, reach: Floats) -> Edg
     if len(coarse) < 1 << _INDEX_BITS:  # sorting keys with their index packed in is faster than argsort
         order = coarse << _INDEX_BITS
         order |= np.arange(len(order))
-        order.sort()
+        borders = starts[starts.searchsorted(range(0, len(state), _BLOCK_ROWS))]
+        for first, stop in pairwise([*edges.a.searchsorted(borders.astype(np.int32)), len(order)]):
+            order[first:stop].sort()
         order &= (1 << _INDEX_BITS) - 1
     else:
         order = np.argsort(coarse, kind="stable")

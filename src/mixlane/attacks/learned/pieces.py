@@ -86,7 +86,7 @@ class CuttingRule(NamedTuple):
 
 @kernel
 def _rivals(heard: Observations, estimates: Floats, radius: float) -> tuple[Floats, Ints, Floats]:
-    """Per message: the distance to the nearest other, and the nearest estimate with its distance."""
+    """Per message: the squared distance to the nearest other, and the nearest estimate with its own."""
     state, grid = heard.state, new_grid(len(heard.state))
     nearest, rival, apart = np.full(len(state), np.inf), np.full(len(state), -1), np.full(len(state), np.inf)
     for scan in range(len(heard.time) if radius > 0.0 else 0):
@@ -99,7 +99,7 @@ def _rivals(heard: Observations, estimates: Floats, radius: float) -> tuple[Floa
                     squared = squared_distance(estimates, m, estimates, other, 4)
                     if squared < apart[m]:
                         rival[m], apart[m] = other, squared
-    return np.sqrt(nearest), rival, np.sqrt(apart)
+    return nearest, rival, apart
 
 
 @inline
@@ -278,6 +278,7 @@ class PieceCutter:
         nearest, rival, apart = _rivals(
             heard, estimates, (2.0 if self._rule.settling_s else _LEAVING_DOUBT) * self._rule.doubt_m
         )
+        nearest, apart = np.sqrt(nearest), np.sqrt(apart)
         labels, self.segments = _cut(
             heard,
             estimates,

@@ -33,6 +33,17 @@ _IDLE = -1
 """The group of a lane that has none."""
 
 
+class Assessment(NamedTuple):
+    """Per row. The draws need the same weights as the figures, so both are done in one go."""
+
+    cost: Floats
+    nats: Floats
+    draws: Floats
+    """Uniform numbers. They are empty, like ``sender``, if nothing is to be sent."""
+    sender: Ints
+    """Of the row's point."""
+
+
 class _Groups(NamedTuple):
     """Groups in order of size. Group g has the rows ``order[first[g]:first[g] + size[g]]``."""
 
@@ -77,22 +88,14 @@ def place_groups(
 
 
 def assess_groups(
-    state: Floats, placed: Placement, price: Floats, settings: GroupSettings, cost: Floats, nats: Floats
+    state: Floats, placed: Placement, price: Floats, settings: GroupSettings, out: Assessment
 ) -> None:
-    """Fill in each member's expected squared error and its share of the entropy.
+    """Fill in the groups' rows of ``out``.
 
-    That share is proportional to the Gini impurity Σ p(1 − p) of the point that it sends.
+    A member's share of the entropy is proportional to the Gini impurity Σ p(1 − p) of the point it sends.
     """
     lanes, groups = _workspaces.get(settings, state), _by_size(placed, price)
-    _assess(lanes, groups, state, placed.points, settings.max_shift, cost, nats)
-
-
-def draw_groups(
-    state: Floats, placed: Placement, price: Floats, settings: GroupSettings, draws: Floats, sender: Ints
-) -> None:
-    """Fill in the ``sender`` of each of the groups' points, from one uniform draw per row."""
-    lanes, groups = _workspaces.get(settings, state), _by_size(placed, price)
-    _draw(lanes, groups, state, placed.points, settings.max_shift, draws, sender)
+    _assess(lanes, groups, state, placed.points, settings.max_shift, out)
 
 
 def _by_size(placed: Placement, price: Floats, wanted: Bools | bool = True) -> _Groups:
@@ -115,18 +118,6 @@ def _load(lanes: Workspace, lane: int, groups: _Groups, g: int, state: Floats, p
         row = _row(groups, g, k)
         for axis in range(state.shape[1]):
             states[k, axis, lane], own_points[k, axis, lane] = state[row, axis], points[row, axis]
-
-
-@inline
-def _load_and_weigh(
-    lanes: Workspace, groups: _Groups, first: int, state: Floats, points: Floats, max_shift: float
-) -> tuple[int, float]:
-    """Fill the lanes with groups of one size from ``first`` on. Return how many, and their permanents."""
-    work, size, used = as_vectors(lanes), groups.size[first], 0
-    while used < LANES and first + used < len(groups.size) and groups.size[first + used] == size:
-        _load(lanes, used, groups, first + used, state, points)
-        used += 1
-    return used, compute_weights(work, size, work.search[PRICE], max_shift)
 
 
 @inline
@@ -197,18 +188,16 @@ def _search(
 
 @kernel
 def _assess(
-    lanes: Workspace,
-    groups: _Groups,
-    state: Floats,
-    points: Floats,
-    max_shift: float,
-    cost: Floats,
-    nats: Floats,
+    lanes: Workspace, groups: _Groups, state: Floats, points: Floats, max_shift: float, out: Assessment
 ) -> None:
-    work, first = as_vectors(lanes), 0
+    work, first, (cost, nats, draws, sender) = as_vectors(lanes), 0, out
+    own_draws, chosen = np.empty(len(lanes.states)), np.empty(len(lanes.states), np.int64)
     while first < len(groups.size):
-        size = groups.size[first]
-        used, permanents = _load_and_weigh(lanes, groups, first, state, points, max_shift)
+        size, used = groups.size[first], 0
+        while used < LANES and first + used < len(groups.size) and groups.size[first + used] == size:
+            _load(lanes, used, groups, first + used, state, points)
+            used += 1
+        permanents = compute_weights(work, size, work.search[PRICE], max_shift)
         compute_marginals(work, size)
         for k in range(size):
             error = impurity = 0.0
@@ -220,33 +209,18 @@ def _assess(
                 row = _row(groups, first + lane, k)
                 cost[row], nats[row] = in_lane(error, lane), in_lane(impurity, lane)
         for lane in range(used):
-            g, entropy, total = first + lane, math.log(in_lane(permanents, lane)), 0.0
+            rows = groups.order[groups.first[first + lane] :]
+            entropy, total = math.log(in_lane(permanents, lane)), 0.0
             for k in range(size):
-                entropy += groups.price[g] * cost[_row(groups, g, k)]
-                total += nats[_row(groups, g, k)]
+                entropy += groups.price[first + lane] * cost[rows[k]]
+                total += nats[rows[k]]
             per_impurity = max(entropy, 0.0) / total if total > 0.0 else 0.0
             for k in range(size):
-                nats[_row(groups, g, k)] *= per_impurity
-        first += used
-
-
-@kernel
-def _draw(
-    lanes: Workspace,
-    groups: _Groups,
-    state: Floats,
-    points: Floats,
-    max_shift: float,
-    draws: Floats,
-    sender: Ints,
-) -> None:
-    own_draws, chosen, first = np.empty(len(lanes.states)), np.empty(len(lanes.states), np.int64), 0
-    while first < len(groups.size):
-        size, (used, _) = groups.size[first], _load_and_weigh(lanes, groups, first, state, points, max_shift)
-        for lane in range(used):
-            for k in range(size):
-                own_draws[k] = draws[_row(groups, first + lane, k)]
-            sample(lanes.weights[:, :, lane], size, lanes.forward[:, lane], own_draws, chosen)
-            for k in range(size):
-                sender[_row(groups, first + lane, chosen[k])] = _row(groups, first + lane, k)
+                nats[rows[k]] *= per_impurity
+            if len(draws):
+                for k in range(size):
+                    own_draws[k] = draws[rows[k]]
+                sample(lanes.weights[:, :, lane], size, lanes.forward[:, lane], own_draws, chosen)
+                for k in range(size):
+                    sender[rows[chosen[k]]] = rows[k]
         first += used

@@ -23,6 +23,7 @@ _AFFINITY_SCALE_M = 10.0
 """The distance that the local search counts as near. It is fixed, so that no price changes its result."""
 _EQUAL_GAIN = 1e-12
 """Gains closer than this differ only by rounding. The earlier candidate then wins."""
+_NO_DRAWS = np.empty(0)
 
 
 def widest_gap(max_shift: float, pull: float) -> float:
@@ -54,7 +55,7 @@ class GroupLayout(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """All that is decided before the secret draws. Arrays are per row."""
+    """The groups, their points and what they yield. Arrays are per row. Only ``sender`` depends on draws."""
 
     partition: Ints
     placed: Placement
@@ -66,6 +67,8 @@ class Plan:
     """The expected squared error."""
     nats: Floats
     """The row's share of its group's entropy."""
+    sender: Ints
+    """The row that sends this row's point. It is empty in a plan that was made without draws."""
 
     @property
     def layout(self) -> GroupLayout:
@@ -108,13 +111,15 @@ class Mechanism:
         prices: ScanPrices,
         layout: tuple[Any, ...] = (),
         level: Floats | None = None,
+        draws: Floats = _NO_DRAWS,
     ) -> Plan:
         """Form the groups, place their points, and compute each row's expected error and entropy.
 
         ``state`` is in metres throughout: position, velocity·τ and acceleration·τ²/2.
 
         To save time, pass the ``layout`` of an earlier plan that differed only in the price of the draw.
-        ``level`` is each row's height, if some vehicles pass above others.
+        ``level`` is each row's height, if some vehicles pass above others. ``draws`` are a secret uniform
+        number per row, and decide who sends which point.
         """
         if layout:
             partition, points, inward = layout
@@ -123,9 +128,11 @@ class Mechanism:
             partition, placed = self._lay_out(state, starts, prices, level)
         price = np.repeat(prices.draw, np.diff(starts))
         cost, nats, nu = mixing.assess_pairs(state, placed, price, self.group_settings)
+        sender = mixing.draw_pairs(placed, nu, draws) if len(draws) else np.empty(0, np.int64)
         if self.group_size > 2:
-            groups.assess_groups(state, placed, price, self.group_settings, cost, nats)
-        return Plan(partition, placed, price, nu, cost, nats)
+            out = groups.Assessment(cost, nats, draws, sender)
+            groups.assess_groups(state, placed, price, self.group_settings, out)
+        return Plan(partition, placed, price, nu, cost, nats, sender)
 
     def _lay_out(
         self, state: Floats, starts: Ints, prices: ScanPrices, level: Floats | None

@@ -77,7 +77,7 @@ def _affinity(squared_distance: float, scale: float) -> float:
 
 @inline
 def _weigh(states: Floats, vectors: _Meeting, split: int, count: int, scale: float) -> None:
-    """Fill in the affinities and gains of the first ``count`` places. The second group begins at ``split``."""
+    """Fill in the affinities and gains of the first ``count`` places. ``split`` ends the first group."""
     places, others, affinities, move_gain = vectors
     for v in range((count + LANES - 1) // LANES):
         for i in range(count):
@@ -122,7 +122,7 @@ def _improve(
     meeting: _Meeting,
     lanes: _Meeting,
 ) -> None:
-    """``both`` is room for the row at each place. ``lanes`` has the arrays of ``meeting``, cut into vectors."""
+    """``both`` is room for the row at each place. ``lanes`` is ``meeting``, cut into vectors."""
     size, members, changed_at, tried, tried_at = book
     vectors, largest, clock = as_vectors(lanes), members.shape[1], 0
     states, affinities, move_gain = meeting.states, meeting.affinities, meeting.move_gain

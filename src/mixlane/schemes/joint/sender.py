@@ -7,7 +7,7 @@ from typing import Any
 from mixlane._numeric.elementary import LN2
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError, argument
-from mixlane.schemes.joint import groups, mixing
+from mixlane.schemes.joint import mixing
 from mixlane.schemes.joint.mechanism import MECHANISM_VERSION, Mechanism, ScanPrices
 from mixlane.schemes.joint.pricing import LEAST_USAGE, LOWEST_PRICE, Goal, Prices, find_prices
 from mixlane.schemes.pull import FULL_PULL, tracking_caveats, unweighted_points, without_full_pull
@@ -60,22 +60,20 @@ def send_jointly(
     weights = state_weights(tau, scans.state.shape[1])
     state = scans.state * weights
     level = scans.extras.get("level")
-    plan = mechanism.plan(state, scans.starts, prices, scans.cached, level)
     draws = randomness.uniform("senders", scans.first_row, len(scans), 1).reshape(-1)
-    sender = mixing.draw_pairs(plan.placed, plan.nu, draws)
-    if mechanism.group_size > 2:
-        groups.draw_groups(state, plan.placed, plan.price, mechanism.group_settings, draws, sender)
+    plan = mechanism.plan(state, scans.starts, prices, scans.cached, level, draws)
     arrival = arrival_order(scans, randomness)  # of points, not senders
     if mechanism.phi != 0.5:
         mixing.bias_arrival(arrival, plan.placed, plan.nu, mechanism.phi, draws)
-    private = {"group": scans.vehicle[plan.partition[arrival]], "price": plan.price}
+    sender = plan.sender.take(arrival)
+    private = {"group": scans.vehicle.take(plan.partition.take(arrival)), "price": plan.price}
     if level is not None:  # the audit needs it to form the same groups
-        private["level"] = level[sender[arrival]]
+        private["level"] = level[sender]
     return Sent(
         state=unweighted_points(plan.placed.points, scans.state, weights, mechanism.pull).take(
             arrival, axis=0
         ),
-        sender=sender[arrival],
+        sender=sender,
         cost=plan.cost,
         nats=plan.nats,
         in_company=has_neighbour(state, scans.starts, 2.0 * mechanism.max_shift, plan.nats > 0.0),
