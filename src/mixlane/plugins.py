@@ -36,14 +36,24 @@ class Registry:
 
     def create(self, name: str, base: type, parameters: Mapping[str, Any]) -> Any:
         """Make an instance from a built-in name, an installed package's entry point, or ``file.py:Class``."""
+        return self.build(name, self.load(name, base), parameters)
+
+    def load(self, name: str, base: type) -> Any:
+        """Find the class that ``name`` stands for."""
         found = self.built_in_class(name) or self._installed_class(name) or self._class_in_file(name, base)
         if not (isinstance(found, type) and issubclass(found, base)):
             raise InputError(f"{name} is not a subclass of mixlane.{base.__name__}. Derive it from that.")
-        culprit = f"The {self.role} {name}"
         if inspect.isabstract(found):
             missing = min(found.__abstractmethods__)  # type: ignore[attr-defined]
-            raise InputError(f"{culprit} has no method `{missing}`. Define it, or check its spelling.")
-        _check_parameters(culprit, found, parameters)
+            raise InputError(
+                f"The {self.role} {name} has no method `{missing}`. Define it, or check its spelling."
+            )
+        return found
+
+    def build(self, name: str, found: type, parameters: Mapping[str, Any]) -> Any:
+        """Make an instance of the class that :meth:`load` found for ``name``."""
+        culprit = f"The {self.role} {name}"
+        check_parameters(culprit, found, parameters)
         with blaming(culprit):
             instance: Any = found(**parameters)
         if ":" not in name and instance.name == found.__name__:
@@ -93,7 +103,8 @@ def _load_file(path: Path) -> Any:
     return module
 
 
-def _check_parameters(culprit: str, kind: type, given: Mapping[str, Any]) -> None:
+def check_parameters(culprit: str, kind: type, given: Mapping[str, Any]) -> None:
+    """Refuse values that the class's constructor does not take, and a lack of those that it needs."""
     declared, accepted = inspect.signature(kind).parameters, parameter_names(kind)
     takes_any = any(one.kind is inspect.Parameter.VAR_KEYWORD for one in declared.values())
     if not takes_any and (unknown := [key for key in given if key not in accepted]):
