@@ -120,7 +120,7 @@ def test_a_full_tmpdir_is_named_while_reading(full, tmp_path, monkeypatch):
 
 
 def test_a_full_tmpdir_is_not_blamed_on_the_output(full, tmp_path, monkeypatch):
-    monkeypatch.setattr("mixlane.auditing.sweep._IN_MEMORY_ROWS", 1)
+    monkeypatch.setattr("mixlane.comparing.trial._IN_MEMORY_ROWS", 1)
     with pytest.raises(InputError, match=full):
         mixlane.compare(read(drifting(0, 3, 9)), schemes=["none"], out=tmp_path / "out")
     monkeypatch.setattr(programs, "find", lambda program: None)

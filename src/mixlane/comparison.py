@@ -2,35 +2,35 @@
 
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from mixlane.attacks.base import Tracker
-from mixlane.attacks.custom import with_built_in
-from mixlane.auditing.listeners import USUAL_RANGE_M, Listeners, checked_listening
-from mixlane.auditing.sweep import NOT_IN_CSV, Sweep, labelled, sweep
-from mixlane.errors import InputError, argument, number
-from mixlane.files import private_folder, whole_folder, write_private
+from mixlane.auditing.listeners import USUAL_RANGE_M, Listeners
+from mixlane.comparing.finished import finished_runs
+from mixlane.comparing.plan import Plan, checked_plan
+from mixlane.comparing.sweep import Row, Sweep, sweep
+from mixlane.comparing.trial import NOT_IN_CSV
+from mixlane.errors import InputError
+from mixlane.files import check_place, private_folder, whole_folder, write_private
 from mixlane.io.writers.tables import spreadsheet_csv
 from mixlane.progress import Progress, silent
 from mixlane.report.findings import findings
 from mixlane.report.page import page
+from mixlane.report.words import counted
 from mixlane.results import FORMAT_VERSION, Comparison
-from mixlane.runs.broadcast import Broadcast
 from mixlane.schemes.base import Scheme
-from mixlane.schemes.built_in import BuiltInScheme
-from mixlane.schemes.custom import resolved
 from mixlane.schemes.frames import plain_values
-from mixlane.schemes.registry import USUAL_COMPARISON, members
-from mixlane.schemes.settings import MOST_METRES, USUAL_BUDGETS, Settings
+from mixlane.schemes.registry import USUAL_COMPARISON
 from mixlane.traffic.table import Trace, Traffic
 
 REPORT = Path("private", "report.html")
 SHAREABLE_REPORT = Path("report-to-share.html")
+RUNS_TABLE, MEANS_TABLE = Path("comparison.csv"), Path("means.csv")
 
 
 def compare(
@@ -39,17 +39,19 @@ def compare(
     *,
     target_bits: float | None = None,
     schemes: Sequence[Scheme | str] = USUAL_COMPARISON,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    repeats: int = 1,
     trackers: Iterable[Tracker | str] = (),
     listeners: "Listeners | None" = None,
     range: float = USUAL_RANGE_M,
     loss: float = 0.0,
-    group_size: int = 6,
-    max_shift: float = 25.0,
-    tau: float = 1.0,
-    period: float = 30.0,
+    group_size: int | Sequence[int] = 6,
+    max_shift: float | Sequence[float] = 25.0,
+    tau: float | Sequence[float] = 1.0,
+    period: float | Sequence[float] = 30.0,
     generation: str = "fixed",
     publish_size: bool = False,
-    adoption: float = 1.0,
+    adoption: float | Sequence[float] = 1.0,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
@@ -68,21 +70,32 @@ def compare(
     schemes : list of Scheme or str
         Those to try: your own, anything that :meth:`Scheme.named` takes, or the name of a set: ``default``,
         ``standards``, ``noise``, ``prext``, ``recorded`` or ``all``.
+    vary : dict, optional
+        The values to try of the schemes' parameters, as ``--set`` gives them: ``{"joint.tau": [0.5, 1]}``.
+        A name with no scheme is for every scheme that has it. All combinations are tried. A range is one
+        value, so it goes into a list of its own: ``{"caps.silence_s": [(3, 13), (3, 20)]}``.
+    repeats : int
+        How often to run each setting, with other random draws each time.
     trackers : list of Tracker or str
         Your own trackers, which run beside the built-in ones.
     listeners, range, loss
         A weaker eavesdropper, as for :func:`audit`.
-    group_size, max_shift, tau, period, seed, force, progress
+    group_size, max_shift, tau, period
+        As for :func:`obfuscate`. Of a list, each value is tried with the schemes that take it.
+    seed, force, progress
         As for :func:`obfuscate`.
     generation, publish_size, adoption
         As for :func:`obfuscate`. A scheme that refuses one is tried without it, and the findings say so.
+        ``adoption`` may be a list.
     out : path, optional
-        Write the tables and the report into this folder.
+        Write the tables and the report into this folder. Until then, finished runs are kept beside it, and
+        the same call goes on from them after an interruption.
 
     Returns
     -------
     dict
-        What ``mixlane compare --json`` prints. ``results`` has a row for each scheme and budget.
+        What ``mixlane compare --json`` prints. ``results`` has a row for each run. With repeats,
+        ``means`` has one for each setting.
 
     Examples
     --------
@@ -92,90 +105,114 @@ def compare(
     >>> [(row["scheme"], round(row["entropy_bits_per_message"], 3)) for row in found["results"]]
     [('joint', 0.234), ('none', 0.0)]
     """
-    budgets = (
-        [] if rms is None and target_bits is not None else _budgets(USUAL_BUDGETS if rms is None else rms)
+    plan = checked_plan(
+        rms,
+        target_bits=target_bits,
+        schemes=schemes,
+        vary=vary,
+        repeats=repeats,
+        trackers=trackers,
+        listeners=listeners,
+        range_m=range,
+        loss=loss,
+        group_size=group_size,
+        max_shift=max_shift,
+        tau=tau,
+        period=period,
+        generation=generation,
+        publish_size=publish_size,
+        adoption=adoption,
+        seed=seed,
     )
-    options: dict[str, Any] = {"group_size": group_size, "max_shift": max_shift, "tau": tau, "period": period}
-    settings = Settings(rms=budgets[0] if budgets else None, target_bits=target_bits, **options)
-    chosen = labelled(_listed([schemes] if isinstance(schemes, Scheme | str) else schemes))
-    if not chosen:
-        raise InputError(f"{argument('schemes')} is empty. Name at least one scheme.")
-    broadcast = Broadcast(generation, publish_size, adoption)
-    broadcast.check_any(list(chosen.values()))
-    attackers, listening = with_built_in(trackers), checked_listening(listeners, range, loss)
-    read: Mapping[str, Any] = Trace(traffic).traffic.summary
-    inputs = [
-        *Trace(traffic).files,
-        listeners,
-        *(v for one in chosen.values() for v in one.parameters.values()),
-    ]
-    with ExitStack() as stack:
-        draft = None if out is None else stack.enter_context(whole_folder(Path(out), force, inputs))
-        done = sweep(
-            traffic,
-            chosen,
-            attackers,
-            budgets,
-            settings.target_bits,
-            options | {"seed": seed},
-            broadcast,
-            progress,
-            listening,
-        )
+    return carry_out(traffic, plan, None if out is None else Path(out), force, progress)
+
+
+def carry_out(
+    traffic: Traffic,
+    plan: Plan,
+    out: Path | None,
+    force: bool,
+    progress: Progress,
+    tell: Callable[[str], None] = lambda notice: None,
+) -> Comparison:
+    """:func:`compare` for a checked plan. ``tell`` gets notices about runs that are kept or used again."""
+    inputs = [*Trace(traffic).files, *plan.files]
+    if out is None:
+        return _summary(traffic, plan, sweep(traffic, plan, None, progress, tell))
+    check_place(out, force, inputs)
+    with finished_runs(out) as finished:
+        try:
+            done = sweep(traffic, plan, finished, progress, tell)
+        except BaseException:
+            if kept := len(finished):
+                tell(f"{finished.folder} keeps {counted(kept, 'finished run')}. Repeat the command to go on.")
+            raise
         if not done.results:
-            raise InputError(" ".join(f"{name}: {why}" for name, why in done.out_of_reach.items()))
-        summary: Comparison = {
-            "format_version": FORMAT_VERSION,
-            "input": {
-                key: read[key] for key in ("messages", "vehicles", "duration_s", "rate_hz", "left_out")
-            },
-            "settings": {key: getattr(settings, key) for key in ("target_bits", *options)},
-            "schemes": {
-                label: {"description": one.description, "parameters": plain_values(one.parameters)}
-                for label, one in chosen.items()
-            },
-            "results": done.results,
-            "out_of_reach": done.out_of_reach,
-            "findings": {},
-        }
-        summary["findings"] = findings(summary) | ({"Notes": " ".join(done.notes)} if done.notes else {})
-        if draft:
+            finished.clear()
+        summary = _summary(traffic, plan, done)
+        with whole_folder(out, force, inputs) as draft:
             _write(draft, summary, done)
     return summary
 
 
-def _listed(schemes: Iterable[Scheme | str]) -> list[BuiltInScheme]:
-    """Resolve the schemes, with the name of each set replaced by its members."""
-    groups = (members(one) if isinstance(one, str) else (one,) for one in schemes)
-    return [resolved(one) for group in groups for one in group]
+def _summary(traffic: Traffic, plan: Plan, done: Sweep) -> Comparison:
+    if not done.results:
+        raise InputError(" ".join(f"{name}: {why}" for name, why in done.out_of_reach.items()))
+    read: Mapping[str, Any] = traffic.summary
+    summary: Comparison = {
+        "format_version": FORMAT_VERSION,
+        "input": {key: read[key] for key in ("messages", "vehicles", "duration_s", "rate_hz", "left_out")},
+        "settings": {
+            "target_bits": plan.target_bits,
+            **(plan.options | plan.shared_options),
+            "repeats": plan.repeats,
+        },
+        "schemes": {
+            label: {
+                "description": one.scheme.description,
+                "parameters": plain_values(one.scheme.parameters),
+                "varied": one.varied_values,
+            }
+            for label, one in plan.variants.items()
+        },
+        "results": done.results,
+        "out_of_reach": done.out_of_reach,
+        "findings": {},
+    }
+    if plan.repeats > 1:
+        summary["means"] = done.means
+    summary["findings"] = findings(summary) | ({"Notes": " ".join(done.notes)} if done.notes else {})
+    return summary
 
 
-def _budgets(rms: float | Sequence[float]) -> list[float]:
-    given = rms if isinstance(rms, Iterable) and not isinstance(rms, str) else [rms]
-    if budgets := sorted({number(argument("rms"), value, 0.0, MOST_METRES) for value in given}):
-        return budgets
-    raise InputError(
-        f"{argument('rms')} is empty. Give budgets in metres, such as {argument('rms', [1, 2, 3])}."
-    )
+def _table(rows: Sequence[Row]) -> pl.DataFrame:
+    """Rows as a table, with all schemes' parameters before the figures. A range is written as JSON."""
+    rows = [row | {"mismatches": " ".join(row["mismatches"])} for row in rows]
+    in_front = [key for row in rows for key in takewhile(lambda key: key != "rms_budget", row)]
+    columns = {}
+    for key in dict.fromkeys([*in_front, *(key for row in rows for key in row if key not in NOT_IN_CSV)]):
+        cells = [row.get(key) for row in rows]
+        kinds = {type(cell) for cell in cells} - {type(None)}
+        if list in kinds or (len(kinds) > 1 and kinds != {int, float}):
+            cells = [cell if isinstance(cell, str | None) else json.dumps(cell) for cell in cells]
+        columns[key] = pl.Series(cells, dtype=pl.Float64 if kinds == {int, float} else None, strict=False)
+    return pl.DataFrame(columns)
 
 
 def _write(folder: Path, summary: Comparison, done: Sweep) -> None:
-    table = pl.DataFrame(
-        [
-            {key: cell for key, cell in row.items() if key not in NOT_IN_CSV}
-            | {"mismatches": " ".join(row["mismatches"])}
-            for row in done.results
-        ],
-        infer_schema_length=None,
-    )
     vehicles = pl.concat(
-        own.select(
-            pl.lit(row["scheme"]).alias("scheme"), pl.lit(row["rms_budget"]).alias("rms_budget"), pl.all()
+        run.vehicles.select(
+            *(pl.lit(row[key]).alias(key) for key in ("scheme", "rms_budget")),
+            pl.all(),
+            *(pl.lit(row[key]).alias(key) for key in ("adoption", "repeat")),
         )
-        for row, own in zip(done.results, done.vehicles, strict=True)
+        for row, run in zip(done.results, done.outcomes, strict=True)
+        if run.vehicles is not None
     )
     write_private(folder / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
-    write_private(folder / "comparison.csv", spreadsheet_csv(table))
+    write_private(folder / RUNS_TABLE, spreadsheet_csv(_table(done.results)))
+    if "means" in summary:
+        write_private(folder / MEANS_TABLE, spreadsheet_csv(_table(done.means)))
     write_private(private_folder(folder / "private") / "vehicles.csv", spreadsheet_csv(vehicles))
     write_private(folder / REPORT, page(summary, done))
     write_private(folder / SHAREABLE_REPORT, page(summary))

@@ -6,6 +6,8 @@ None always means "not measured", and never 0.
 from typing import Any, NotRequired, TypedDict
 
 FORMAT_VERSION = 1
+MARGIN = "_margin"
+"""Added to the key of a mean over repeats, it gives half the width of that mean's 95% confidence interval."""
 
 
 class Spread(TypedDict):
@@ -319,6 +321,7 @@ class CaptureAudit(ListeningResult):
 class SchemeFacts(TypedDict):
     description: str
     parameters: dict[str, Any]
+    varied: dict[str, Any]
 
 
 class Comparison(TypedDict):
@@ -327,5 +330,6 @@ class Comparison(TypedDict):
     settings: dict[str, Any]
     schemes: dict[str, SchemeFacts]
     results: list[dict[str, Any]]
+    means: NotRequired[list[dict[str, Any]]]
     out_of_reach: dict[str, str]
     findings: dict[str, str]

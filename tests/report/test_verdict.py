@@ -92,7 +92,7 @@ def test_what_is_not_measured_is_never_shown_as_zero():
     shuffle = run("shuffle", 0.08, None)
     summary = comparison(shuffle, run("none", 1.0))
     assert summary["findings"]["Verdict"].endswith("Its cost to safety is not measured.")
-    columns = words.RECEIVER_COLUMNS[1:] + words.ERROR_COLUMNS[1:] + words.ENTROPY_COLUMNS[2:]
+    columns = words.RECEIVER_COLUMNS[1:] + words.ERROR_COLUMNS[1:] + words.ENTROPY_COLUMNS[2:-1]
     assert {column.cell(shuffle) for column in columns} == {"not measured"}
     assert [len(trace["x"]) for trace in charts.trade_off(summary["results"], ranking.PLAIN)["data"]] == [
         0,

@@ -1,1 +1,1 @@
-"""Putting attacks and metrics together, for one run, one capture or a whole comparison."""
+"""Putting attacks and metrics together, for one run, one table of messages or one capture."""

@@ -1,87 +1,70 @@
 """`mixlane compare`: schemes and budgets side by side."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from mixlane.attacks.base import Tracker
 from mixlane.attacks.registry import TRACKERS
 from mixlane.cli.options import (
-    Adoption,
     Force,
     Generation,
-    GroupSize,
     Listeners,
     Loss,
-    MaxShift,
     Out,
-    Period,
     PublishSize,
     Range,
     Seed,
     TargetBits,
-    Tau,
     Trackers,
     count_or_file,
     option,
-    parameter_values,
 )
 from mixlane.cli.reading import Source, with_traffic
-from mixlane.cli.terminal import JsonFlag, paragraph, print_json, print_rows, progress_bar, say, width
+from mixlane.cli.terminal import JsonFlag, notice, paragraph, print_json, print_rows, progress_bar, say, width
 from mixlane.errors import InputError
 from mixlane.files import check_place
-from mixlane.report.words import COLUMNS, PRIVACY_COLUMNS, SAFETY_COLUMNS, tracker_columns
+from mixlane.report.words import (
+    COLUMNS,
+    PRIVACY_COLUMNS,
+    SAFETY_COLUMNS,
+    repeats_note,
+    shown_rows,
+    tracker_columns,
+)
 from mixlane.results import Comparison
-from mixlane.schemes.base import Scheme
-from mixlane.schemes.registry import SCHEME_SETS, USUAL_COMPARISON, members
+from mixlane.schemes.registry import SCHEME_SETS, USUAL_COMPARISON
 
-EXAMPLE = "Example: mixlane compare trace.csv --rms 1,2,3 -o comparison"
+EXAMPLE = "Example: mixlane compare trace.csv --rms 1,2,3 --group-size 4,8 --repeats 5 -o comparison"
 
 _WIDE_ENOUGH = 145
 
 
-def _numbers(text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(piece) for piece in text.split(",")]
-    except ValueError:
-        raise InputError(f"--rms is {text!r}. Give metres joined by commas, as in --rms 0.5,1,2,3.") from None
-
-
-def _schemes(names: list[str], values: dict[str, Any]) -> list[Scheme]:
-    """Make the named schemes with their values from --set, where one from a file goes by its class name."""
-    own: dict[str, dict[str, Any]] = {name.rpartition(":")[2]: {} for name in names}
-    for key, value in values.items():
-        scheme, _, parameter = key.rpartition(".")
-        if scheme not in own:
-            raise InputError(
-                f"--set {key} names none of the schemes that are compared: {', '.join(own)}. "
-                "Put the scheme first, as in --set periodic.period=10."
-            )
-        own[scheme][parameter] = value
-    return [Scheme.named(name, **own[name.rpartition(":")[2]]) for name in dict.fromkeys(names)]
-
-
 def print_comparison(summary: Comparison, out: Path) -> None:
-    from mixlane.comparison import REPORT, SHAREABLE_REPORT
+    from mixlane.comparison import MEANS_TABLE, REPORT, RUNS_TABLE, SHAREABLE_REPORT
 
+    results = shown_rows(summary)
     for columns in [COLUMNS] if width() >= _WIDE_ENOUGH else [PRIVACY_COLUMNS, SAFETY_COLUMNS]:
-        rows = ([column.cell(result) for column in columns] for result in summary["results"])
+        rows = ([column.cell(result) for column in columns] for result in results)
         print_rows(rows, [column.title for column in columns])
         say()
-    trackers = tracker_columns(summary["results"])
+    trackers = tracker_columns(results)
     if any(column.title.split()[0] not in TRACKERS.built_in for column in trackers[1:]):
         say("Trips followed by each tracker:")
-        rows = ([column.cell(result) for column in trackers] for result in summary["results"])
+        rows = ([column.cell(result) for column in trackers] for result in results)
         print_rows(rows, [column.title for column in trackers])
         say()
     paragraph(
         "mixlane's own schemes are joint and fleet. Promised and Measured are bits per message. Missed and "
         "False are collision warnings for a car that goes by the messages alone. Co-op is the same for a "
         "member that uses its partners' true states. The report explains each scheme and column, and also "
-        "has the warnings of the roadside unit and of cars that are no members."
+        "has the warnings of the roadside unit and of cars that are no members. " + repeats_note(summary)
     )
     for title, text in (summary["findings"] | summary["out_of_reach"]).items():
         say()
         paragraph(f"{title}: {text}")
+    if "means" in summary:
+        say(
+            f"\nA row for each run:\n  {out / RUNS_TABLE}\nThe means over the repeats:\n  {out / MEANS_TABLE}"
+        )
     say(f"\nOpen the report in a browser. It holds true positions, so keep it private:\n  {out / REPORT}")
     say(
         f"This version has no true position or vehicle id, so you can send it on:\n  {out / SHAREABLE_REPORT}"
@@ -96,6 +79,9 @@ def compare(
         str | None, option("--rms", "METRES,...", "The error budgets to try. By default 0.5,1,2,3.")
     ] = None,
     target_bits: TargetBits = None,
+    repeats: Annotated[
+        int, option("--repeats", "N", "Run each setting this often, and give its means with intervals.")
+    ] = 1,
     force: Force = False,
     seed: Seed = None,
     as_json: JsonFlag = False,
@@ -119,57 +105,68 @@ def compare(
     ] = None,
     parameters: Annotated[
         list[str] | None,
-        option("--set", "SCHEME.NAME=VALUE", "Set a parameter of one scheme. Repeat it for each.", "Scheme"),
+        option(
+            "--set",
+            "SCHEME.NAME=A,B,...",
+            "Try a parameter at these values. With no SCHEME, in all that have it. Repeat it for each.",
+            "Scheme",
+        ),
     ] = None,
     trackers: Trackers = None,
     listeners: Listeners = None,
     range_m: Range = 300.0,
     loss: Loss = 0.0,
-    group_size: GroupSize = 6,
-    max_shift: MaxShift = 25.0,
-    tau: Tau = 1.0,
-    period: Period = 30.0,
+    group_size: Annotated[
+        str, option("--group-size", "K,...", "The most vehicles in one group, 2 to 12.", "Scheme")
+    ] = "6",
+    max_shift: Annotated[
+        str, option("--max-shift", "METRES,...", "No message lies further from its sender.", "Scheme")
+    ] = "25",
+    tau: Annotated[
+        str, option("--tau", "SECONDS,...", "A velocity error counts as its distance in this time.", "Scheme")
+    ] = "1",
+    period: Annotated[
+        str, option("--period", "SECONDS,...", "How long timed pseudonyms last.", "Scheme")
+    ] = "30",
     generation: Generation = "fixed",
     publish_size: PublishSize = False,
-    adoption: Adoption = 1.0,
+    adoption: Annotated[
+        str, option("--adoption", "SHARE,...", "The share of vehicles that take part in groups.", "Scheme")
+    ] = "1",
 ) -> None:
     """Try schemes on your traffic, and write a table and a report of what each buys and costs."""
-    from mixlane import comparison
-    from mixlane.runs.broadcast import Broadcast
-    from mixlane.schemes.custom import resolved
+    from mixlane.cli.value_lists import numbers, set_values
+    from mixlane.comparing.plan import checked_plan
+    from mixlane.comparing.variants import makers
+    from mixlane.comparison import carry_out
 
-    budgets = _numbers(rms)
     for path in source.paths:
         if str(path).strip(",").replace(".", "", 1).isdecimal() and not path.exists():
-            raise InputError(f"{path} is no file. Join budgets by commas with no spaces, as in --rms 1,2,3.")
+            raise InputError(f"{path} is no file. Join values by commas with no spaces, as in --rms 1,2,3.")
     names = USUAL_COMPARISON if schemes is None else [name.strip() for name in schemes.split(",")]
-    listed = [member for name in (*names, *(further or ())) for member in members(name)]
-    chosen = _schemes(listed, parameter_values(parameters))
-    Broadcast(generation, publish_size, adoption).check_any([resolved(one) for one in chosen])
-    attackers = [Tracker.named(name) for name in trackers or ()]
+    chosen = makers([*names, *(further or ())])
+    plan = checked_plan(
+        None if rms is None else numbers("--rms", rms, float, "0.5,1,2,3"),
+        target_bits=target_bits,
+        schemes=chosen,
+        vary=set_values(parameters or (), chosen),
+        repeats=repeats,
+        trackers=trackers or (),
+        listeners=count_or_file(listeners),
+        range_m=range_m,
+        loss=loss,
+        group_size=numbers("--group-size", group_size, int, "4,8"),
+        max_shift=numbers("--max-shift", max_shift, float, "10,25"),
+        tau=numbers("--tau", tau, float, "0.5,1"),
+        period=numbers("--period", period, float, "30,60"),
+        generation=generation,
+        publish_size=publish_size,
+        adoption=numbers("--adoption", adoption, float, "0.3,1"),
+        seed=seed,
+    )
     check_place(out, force, source.paths)
     with progress_bar() as progress:
-        summary = comparison.compare(
-            source.read(progress),
-            budgets,
-            target_bits=target_bits,
-            schemes=chosen,
-            trackers=attackers,
-            listeners=count_or_file(listeners),
-            range=range_m,
-            loss=loss,
-            group_size=group_size,
-            max_shift=max_shift,
-            tau=tau,
-            period=period,
-            generation=generation,
-            publish_size=publish_size,
-            adoption=adoption,
-            seed=seed,
-            out=out,
-            force=force,
-            progress=progress,
-        )
+        summary = carry_out(source.read(progress), plan, out, force, progress, notice)
     if as_json:
         print_json(dict(summary))
     else:

@@ -87,13 +87,19 @@ def count_or_file(text: str | None) -> int | str | None:
         return text
 
 
+def name_and_value(text: str) -> tuple[str, str]:
+    """Split one --set at its equals sign."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals):
+        raise InputError(f"--set is {text!r}. Give a name and a value, as in --set period=10.")
+    return name, value
+
+
 def parameter_values(texts: list[str] | None) -> dict[str, Any]:
     """Read the values of --set: as JSON where they are, such as 5, true or [1, 2], and else as text."""
     values: dict[str, Any] = {}
     for text in texts or ():
-        name, equals, value = (part.strip() for part in text.partition("="))
-        if not (name and equals):
-            raise InputError(f"--set is {text!r}. Give a name and a value, as in --set period=10.")
+        name, value = name_and_value(text)
         if name in values:
             raise InputError(f"--set gives {name!r} twice. Keep one.")
         try:

@@ -17,6 +17,7 @@ from mixlane.report.words import (
     missed_warnings,
     run_name,
     share,
+    shown_rows,
 )
 from mixlane.results import Comparison
 
@@ -117,7 +118,7 @@ def _target(summary: Comparison) -> str:
     needs = [
         f"{r['scheme']} needs {'' if r['promises_bits'] else 'about '}{metres(r['rms_expected'])}"
         + " or less" * bool(r["entropy_estimated_share"])
-        for r in summary["results"]
+        for r in shown_rows(summary)
         if r["has_budget"]
     ]
     needs += [f"no error is enough for {scheme}" for scheme in summary["out_of_reach"]]
@@ -163,7 +164,7 @@ def _safety(chosen: Result) -> str:
 
 def findings(summary: Comparison) -> dict[str, str]:
     """Paragraphs by their titles, with the verdict first."""
-    results = summary["results"]
+    results = shown_rows(summary)
     chosen, found = subject(results), {VERDICT: _verdict(results)}
     if doubted := [run_name(result) for result in results if not result["consistent"]]:
         found["Warning"] = f"These runs fail their audit, and cannot win: {', '.join(doubted)}."

@@ -6,7 +6,7 @@ from html import escape
 from string import Template
 from typing import Any
 
-from mixlane.auditing.sweep import Sweep
+from mixlane.comparing.sweep import Sweep
 from mixlane.metrics.collision_warnings import COLLISION_M, WARNING_S
 from mixlane.report import charts, ranking, words
 from mixlane.report.findings import VERDICT, subject
@@ -41,7 +41,7 @@ def page(summary: Comparison, done: Sweep | None = None) -> str:
     """Render the report: the private one with ``done``, and else one with no true position or vehicle id."""
     from plotly.offline import get_plotlyjs
 
-    results, found = summary["results"], dict(summary["findings"])
+    results, found = words.shown_rows(summary), dict(summary["findings"])
     figures: dict[str, list[charts.Figure]] = {}
     data: dict[str, Any] = {"charts": figures}
     trackers = words.tracker_columns(results)
@@ -59,11 +59,12 @@ def page(summary: Comparison, done: Sweep | None = None) -> str:
     scripts = [get_plotlyjs(), asset("charts.js")]
     if done:
         chosen = results.index(dict(subject(results)))
-        if (drawn := map_data(done.scene, results, chosen))["runs"]:
+        if (drawn := map_data(done.scene, [run.shift for run in done.examples], results, chosen))["runs"]:
             data["map"] = drawn
             scripts.append(asset("map.js"))
             parts.append(section("True and sent positions", asset("map.html")))
-        parts.append(section("Who got no cover", cover(results[chosen], done.vehicles[chosen]), folded=True))
+        if (vehicles := done.examples[chosen].vehicles) is not None:
+            parts.append(section("Who got no cover", cover(results[chosen], vehicles), folded=True))
     parts += [*_details(summary), _assumptions(summary)]
     private = "true positions and vehicle ids" if done else None
     return document("mixlane comparison", "\n".join(parts), private=private, data=data, scripts=scripts)
@@ -75,7 +76,8 @@ def _traffic(summary: Comparison) -> str:
     text += f"at {read['rate_hz']:g} Hz"
     if left_out := sum(read["left_out"].values()):
         text += f", {left_out:,} input rows left out"
-    return f"{text}. joint and fleet are mixlane's own. A range in brackets is a 95% confidence interval."
+    text += ". joint and fleet are mixlane's own. A range in brackets is a 95% confidence interval."
+    return f"{text} {words.repeats_note(summary)}".strip()
 
 
 def _explained_table(
@@ -104,7 +106,7 @@ def _trade_off(results: Sequence[Result], figures: dict[str, list[charts.Figure]
 
 
 def _all_runs(summary: Comparison) -> str:
-    ranked, cost = ranking.by_followed(summary["results"]), ranking.costs(summary["results"])[0]
+    ranked, cost = ranking.by_followed(words.shown_rows(summary)), ranking.costs(words.shown_rows(summary))[0]
     unbeaten = [row for row, run in enumerate(ranked) if ranking.is_unbeaten(run, ranked, cost)]
     return section(
         "All runs",
@@ -137,7 +139,7 @@ def _budgets(results: Sequence[Result], figures: dict[str, list[charts.Figure]])
 
 
 def _details(summary: Comparison) -> list[str]:
-    results = summary["results"]
+    results = words.shown_rows(summary)
     receivers = paragraph(_RECEIVERS) + _explained_table(words.RECEIVER_COLUMNS, results)
     folded = {
         "Warnings for members, outsiders and the roadside unit": receivers,
@@ -150,9 +152,10 @@ def _details(summary: Comparison) -> list[str]:
 
 
 def _assumptions(summary: Comparison) -> str:
-    numbers = {key: summary["settings"][key] for key in ("tau", "max_shift", "group_size", "period")}
-    numbers |= {"warning_s": WARNING_S, "collision_m": COLLISION_M}
-    text = Template(asset("assumptions.html")).substitute(
-        {key: f"{value:g}" for key, value in numbers.items()}
-    )
-    return section("Assumptions", text)
+    results, settings = words.shown_rows(summary), summary["settings"]
+    numbers = {"warning_s": f"{WARNING_S:g}", "collision_m": f"{COLLISION_M:g}"}
+    for key in ("tau", "max_shift", "group_size", "period"):
+        used = {run[key] for run in results if isinstance(run.get(key), int | float)} or {settings[key]}
+        numbers[key] = " or ".join(f"{value:g}" for value in sorted(used))
+    chance = words.repeats_note(summary) or "Each figure comes from one random run."
+    return section("Assumptions", Template(asset("assumptions.html")).substitute(numbers, chance=chance))

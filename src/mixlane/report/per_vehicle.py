@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mixlane.auditing.scene import Scene
+from mixlane._numeric.compiled import Floats
+from mixlane.comparing.scene import Scene
 from mixlane.report import words
 from mixlane.report.markup import paragraph, table
 from mixlane.runs.totals import COVER_BITS, NO_COVER
@@ -53,11 +54,13 @@ def _packed(values: Any, dtype: str) -> str:
     return base64.b64encode(np.asarray(values).astype(dtype).tobytes()).decode()
 
 
-def map_data(scene: Scene, results: Sequence[words.Result], first: int) -> dict[str, Any]:
+def map_data(
+    scene: Scene, shifts: Sequence[Floats | None], results: Sequence[words.Result], first: int
+) -> dict[str, Any]:
     """Pack the map's data as little-endian arrays in base64. Shifts are 16-bit multiples of a ``unit``."""
     shown, vehicle = np.unique(scene.truth.vehicle, return_inverse=True)
     runs = []
-    for result, shift in zip(results, scene.shifts, strict=True):
+    for result, shift in zip(results, shifts, strict=True):
         if shift is None:
             continue
         unit = max(float(np.abs(np.nan_to_num(shift)).max()) / 32_000, 0.01)
@@ -70,6 +73,6 @@ def map_data(scene: Scene, results: Sequence[words.Result], first: int) -> dict[
         "vehicle": _packed(vehicle, "<i4"),
         "place": _packed(scene.truth.state[:, :2] - scene.centre, "<f4"),
         "runs": runs,
-        "first": min(sum(shift is not None for shift in scene.shifts[:first]), len(runs) - 1),
+        "first": min(sum(shift is not None for shift in shifts[:first]), len(runs) - 1),
         "silent": _SILENT,
     }

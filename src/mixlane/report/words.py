@@ -4,11 +4,28 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from mixlane.results import MARGIN, Comparison
+
 Result = Mapping[str, Any]
 NOT_MEASURED = "not measured"
 COOPERATIVE, OUTSIDER, ROADSIDE = "cooperative_", "outsider_", "roadside_"
 """Put before a key of the plain warnings, each gives that of one receiver."""
 _MOST_LISTED = 3
+
+
+def shown_rows(summary: Comparison) -> list[dict[str, Any]]:
+    """A row for each setting of a comparison: its means over the repeats, or its only run."""
+    return summary.get("means", summary["results"])
+
+
+def repeats_note(summary: Comparison) -> str:
+    """Say what the figures of a comparison with repeats are. Empty if it has none."""
+    if "means" not in summary:
+        return ""
+    return (
+        f"Each figure is the mean of {summary['settings']['repeats']} repeats, and ± is its 95% confidence "
+        "interval over their random draws. All repeats have the same traffic."
+    )
 
 
 def share(value: float | None) -> str:
@@ -58,26 +75,50 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:,g} {unit}"
 
 
+def adoption_note(result: Result) -> str:
+    adoption = result.get("adoption", 1.0)
+    return f" ({share(adoption)} adoption)" if adoption < 1.0 else ""
+
+
 def run_name(result: Result) -> str:
     at = f" at {metres(result['rms_budget'])}" if result["has_budget"] else ""
-    adoption = result.get("adoption", 1.0)
-    return result["scheme"] + at + (f" ({share(adoption)} adoption)" if adoption < 1.0 else "")
+    return result["scheme"] + at + adoption_note(result)
+
+
+def _plus_or_minus(margin: float | None, decimals: int) -> str:
+    """Empty for a margin that is absent, or too small to show."""
+    return f" ±{margin:.{decimals}f}" if margin and round(margin, decimals) else ""
+
+
+def share_of(result: Result, key: str) -> str:
+    """A run's share, or a mean over repeats with its margin in percentage points."""
+    return share(result.get(key)) + _plus_or_minus(100 * (result.get(key + MARGIN) or 0.0), 1)
+
+
+def bits_of(result: Result, key: str) -> str:
+    return bits(result[key]) + _plus_or_minus(result.get(key + MARGIN), 3)
+
+
+def bits_error(result: Result) -> float:
+    """The margin of the measured bits per message over repeats, or a single run's standard error."""
+    if (margin := result.get(f"entropy_bits_per_message_measured{MARGIN}")) is not None:
+        return margin
+    return result["entropy_bits_standard_error"] / max(result.get("member_messages", result["messages"]), 1)
 
 
 def measured_bits(result: Result) -> str:
-    """With its standard error. Marked with ≥ where large clusters were estimated, which errs low."""
+    """With its error. Marked with ≥ where large clusters were estimated, which errs low."""
     if result["entropy_bits_measured"] is None:
         return NOT_MEASURED
     figure = bits(result["entropy_bits_per_message_measured"])
-    error = result["entropy_bits_standard_error"] / max(result.get("member_messages", result["messages"]), 1)
-    if figure[0] != "<" and result["entropy_estimated_share"]:
-        figure = f"≥{figure}"
-    return f"{figure} ±{error:.3f}" if error >= 0.0005 and figure[0] != "<" else figure
+    if figure[0] == "<":
+        return figure
+    return "≥" * bool(result["entropy_estimated_share"]) + figure + _plus_or_minus(bits_error(result), 3)
 
 
 def missed_warnings(result: Result, receiver: str = "") -> str:
     due = result.get(f"{receiver}warnings_due", result["warnings_due"])
-    return share(result.get(f"{receiver}warnings_missed_share")) if due != 0 else "none due"
+    return share_of(result, f"{receiver}warnings_missed_share") if due != 0 else "none due"
 
 
 class TableColumn(NamedTuple):
@@ -87,16 +128,16 @@ class TableColumn(NamedTuple):
 
 
 def _share_of(key: str) -> Callable[[Result], str]:
-    return lambda result: share(result.get(key))
+    return lambda result: share_of(result, key)
 
 
 def _metres_of(key: str) -> Callable[[Result], str]:
-    return lambda result: metres(result.get(key))
+    return lambda result: metres(result.get(key)) + _plus_or_minus(result.get(key + MARGIN), 2)
 
 
 def _followed_with_interval(result: Result) -> str:
     bounds = interval(result)
-    return share(result["followed_end_to_end"]) + (f"\n({bounds})" if bounds else "")
+    return share_of(result, "followed_end_to_end") + (f"\n({bounds})" if bounds else "")
 
 
 def _with_members(plain: TableColumn, cooperative: TableColumn) -> TableColumn:
@@ -110,22 +151,26 @@ def _with_members(plain: TableColumn, cooperative: TableColumn) -> TableColumn:
 
 
 def _anonymity_set(result: Result) -> str:
-    return NOT_MEASURED if result["anonymity_set_size"] is None else f"{result['anonymity_set_size']:.2f}"
+    if (size := result["anonymity_set_size"]) is None:
+        return NOT_MEASURED
+    return f"{size:.2f}" + _plus_or_minus(result.get(f"anonymity_set_size{MARGIN}"), 2)
 
 
 _SCHEME = TableColumn("Scheme", "With its error budget.", run_name)
 _PROMISED = TableColumn(
     "Promised",
     "The bits that an all-knowing eavesdropper lacks about a message's sender, as an exact mean.",
-    lambda result: bits(result["entropy_bits_per_message"]) if result["promises_bits"] else "-",
+    lambda result: bits_of(result, "entropy_bits_per_message") if result["promises_bits"] else "-",
 )
 _MEASURED = TableColumn(
-    "Measured", "The bits that it lacked in this run's draws, ± one standard error.", measured_bits
+    "Measured",
+    "The bits that it lacked in the actual draws. For a single run, ± is one standard error.",
+    measured_bits,
 )
 _MIN_ENTROPY = TableColumn(
     "Min-entropy",
     "The bits per message that it lacks if only its one best guess at all senders counts.",
-    lambda result: bits(result["min_entropy_bits_per_message"]),
+    lambda result: bits_of(result, "min_entropy_bits_per_message"),
 )
 _ANONYMITY_SET = TableColumn(
     "Anonymity set", "The effective number of possible senders of a message.", _anonymity_set
@@ -141,7 +186,9 @@ _FOLLOWED = TableColumn(
 _TRACEABLE = TableColumn(
     "Traceable",
     "Trips whose place one track holds without a break for over 90% of their time.",
-    lambda result: share(None if result["followed_end_to_end"] is None else result["traceability_by_place"]),
+    lambda result: (
+        NOT_MEASURED if result["followed_end_to_end"] is None else share_of(result, "traceability_by_place")
+    ),
 )
 _RMS = TableColumn("RMS", "The expected error of a message's whole state.", _metres_of("rms_expected"))
 _GOSPA = TableColumn(
@@ -199,7 +246,7 @@ HEADLINE_COLUMNS = (
     *map(_with_members, _PLAIN_RECEIVER, _COOPERATIVE_RECEIVER),
 )
 RECEIVER_COLUMNS = (_SCHEME, *_PLAIN_RECEIVER, *_COOPERATIVE_RECEIVER, *_OUTSIDER, *_ROADSIDE)
-ENTROPY_COLUMNS = (_SCHEME, _PROMISED, _MEASURED, _MIN_ENTROPY, _ANONYMITY_SET, _GUESSED)
+ENTROPY_COLUMNS = (_SCHEME, _PROMISED, _MEASURED, _MIN_ENTROPY, _ANONYMITY_SET, _GUESSED, _FOLLOWED)
 TRACEABILITY_COLUMNS = (_SCHEME, _FOLLOWED, _TRACEABLE)
 ERROR_COLUMNS = (_SCHEME, _RMS, _GOSPA, _ACCURATE)
 
@@ -216,10 +263,8 @@ def listener_columns(results: Sequence[Result]) -> list[TableColumn]:
 
     def column(count: int) -> TableColumn:
         def cell(result: Result) -> str:
-            shares = {
-                row["listeners"]: row["followed_end_to_end"] for row in result.get("by_listeners") or ()
-            }
-            return share(shares.get(count))
+            rows = {row["listeners"]: row for row in result.get("by_listeners") or ()}
+            return share_of(rows.get(count, {}), "followed_end_to_end")
 
         return TableColumn(counted(count, "listener"), "", cell)
 
@@ -230,7 +275,7 @@ def listener_columns(results: Sequence[Result]) -> list[TableColumn]:
 def tracker_columns(results: Sequence[Result]) -> list[TableColumn]:
     """The scheme, and then the trips that each tracker followed."""
     keys = dict.fromkeys(key for result in results for key in result if key.startswith("followed_by_"))
-    names = {key: key.removeprefix("followed_by_") for key in keys}
+    names = {key: key.removeprefix("followed_by_") for key in keys if not key.endswith(MARGIN)}
     return [
         _SCHEME,
         *(TableColumn(name, _TRACKER_MEANINGS.get(name, ""), _share_of(key)) for key, name in names.items()),

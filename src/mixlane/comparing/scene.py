@@ -40,16 +40,14 @@ class Scene:
         time, vehicle, state = map(np.concatenate, zip(*parts, strict=True))
         self.truth = Scans.from_rows(time, vehicle, state)
         self.names = trace.names
-        self.shifts: list[Floats | None] = []
-        """Per run and row, the position that a receiver has, less the true one. NaN for a silent vehicle.
+
+    def shift(self, run: Run) -> Floats | None:
+        """Per row, the position that a receiver has, less the true one. NaN for a silent vehicle.
 
         None for a run whose messages were moved in time, and so have no place in a scene of true moments.
         """
-
-    def add(self, run: Run) -> None:
-        self.shifts.append(None if run.info.moved_in_time else self._shift(run))
-
-    def _shift(self, run: Run) -> Floats:
+        if run.info.moved_in_time:
+            return None
         shift = np.full((len(self._rows), 2), np.nan)
         for batch in map(Extrapolation(run.info).filled, read_ground_truth(run)):
             if batch.truth.first_row > self._rows[-1]:

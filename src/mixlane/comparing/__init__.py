@@ -1,0 +1,1 @@
+"""Several schemes, settings and repeats on one trace."""
