@@ -22,6 +22,11 @@ def test_no_python_type_is_shown(command):
     assert re.findall(r"<[a-zA-Z][\w\[\]|, ]*>", help_page(*command.split())) == []
 
 
+def test_no_command_gives_the_help_and_no_error():
+    result = CliRunner().invoke(app, [], prog_name="mixlane")
+    assert (result.exit_code, result.output.count("Usage:"), "Error" in result.output) == (2, 1, False)
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_page_ends_with_an_example_of_real_flags(command):
     flags, _, example = help_page(command).rpartition("╯")

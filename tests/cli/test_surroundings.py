@@ -65,6 +65,16 @@ def test_a_signal_ends_a_command_and_leaves_nothing_behind(number, work, tmp_pat
     assert list(tmp_path.iterdir()) == []
 
 
+def test_ctrl_c_during_the_first_imports_prints_nothing():
+    script = """
+import runpy, signal, sys
+sys.addaudithook(lambda event, names: event == "import" and names[0] == "typer" and signal.raise_signal(2))
+runpy.run_module("mixlane", run_name="__main__")
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
+    assert (ended.returncode, ended.stderr) == (130, b"")
+
+
 def test_under_nohup_a_hangup_is_ignored(tmp_path):
     ignore_hangups = lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN)  # noqa: E731
     with start(

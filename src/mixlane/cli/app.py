@@ -34,7 +34,6 @@ from mixlane.errors import InputError, naming_flags
 app = typer.Typer(
     help="Make V2X messages harder to attribute to their senders, and measure what that gains and costs.",
     cls=Commands,
-    no_args_is_help=True,
     add_completion=False,
     # Rich tracebacks print local variables, which hold seeds and true positions.
     pretty_exceptions_enable=False,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import typer
 from typer.core import TyperGroup
 
 
@@ -14,6 +15,12 @@ def _hide_type_names(command: Any, context: Any) -> None:
 
 class Commands(TyperGroup):
     """The group of all commands. It tidies its own help page and that of each command."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> Any:
+        if not args:  # Typer 0.16 would follow the help with an empty error
+            typer.echo(ctx.get_help())
+            ctx.exit(2)
+        return super().parse_args(ctx, args)
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
         _hide_type_names(self, ctx)
