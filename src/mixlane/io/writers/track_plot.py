@@ -15,8 +15,17 @@ from mixlane.traffic.table import TOP_SPEED, Trace, Traffic
 
 _MARK = "<!-- tracks drawn by mixlane -->"
 _MOST_VEHICLES, _MOST_POINTS = 300, 60_000
-_WIDTH, _HEIGHT, _LEFT, _TOP = 800, 560, 90, 70
-"""The drawing area and its top left corner, in pixels."""
+_WIDTH, _HEIGHT, _LEFT, _TOP = 560, 420, 120, 84
+"""The drawing area and its top left corner, in the drawing's own units."""
+_STYLE = (
+    "svg{width:100%;max-width:960px;height:auto} text{font-size:10px} .title{font-size:14px} "
+    "@media (max-width:640px){text{font-size:18px} .title{font-size:22px}}"
+)
+"""The drawing fits the screen. On a narrow one its text is set larger, so that it stays readable."""
+_PAGE = (
+    '<!doctype html><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    "<title>Tracks</title>"
+)
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 
 
@@ -67,7 +76,7 @@ class _Canvas:
         return _TOP + (self._top - metres) * self._scale
 
     def grid(self) -> Iterator[str]:
-        least = 90 / self._scale
+        least = 100 / self._scale
         step = next(
             s for factor in (1, 2, 5, 10) if (s := factor * 10 ** math.floor(math.log10(least))) >= least
         )
@@ -102,23 +111,25 @@ def _svg(trace: Trace) -> str:
     rows = _some_tracks(trace)
     canvas, tracks = _Canvas(rows["x"].to_numpy(), rows["y"].to_numpy()), rows.partition_by("vehicle")
     title = f"Tracks of {len(tracks):,} of {len(trace.names):,} vehicles"
+    notes = ["A dot marks the start of a track, and an arrow its last velocity."]
     if place := trace.traffic.summary["place"]:
-        title += f", starting at latitude {place['lat']:.4f}, longitude {place['lon']:.4f}"
+        notes.append(f"They start at latitude {place['lat']:.4f}, longitude {place['lon']:.4f}.")
     east, north = (" (east)", " (north)") if trace.geo else ("", "")
     width, height = _LEFT + _WIDTH + 40, _TOP + _HEIGHT + 50
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
-        f'viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="12" stroke-width="1.3">',
+        f'viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="10">',
+        f"<style>{_STYLE}</style>",
         '<rect width="100%" height="100%" fill="white"/>',
-        f'<text x="{_LEFT}" y="28" font-size="17">{title}</text>',
-        f'<text x="{_LEFT}" y="50">A dot marks the start of a track, and an arrow its last velocity.</text>',
+        f'<text x="10" y="26" class="title">{title}</text>',
+        *(f'<text x="10" y="{48 + 20 * line}">{note}</text>' for line, note in enumerate(notes)),
         *canvas.grid(),
         *(
             _track(track, canvas, trace.names[track["vehicle"][0]], _COLOURS[number % len(_COLOURS)])
             for number, track in enumerate(tracks)
         ),
         f'<text x="{_LEFT + _WIDTH / 2}" y="{height - 10}" text-anchor="middle">x in metres{east}</text>',
-        f'<text transform="translate(16 {_TOP + _HEIGHT / 2}) rotate(-90)" text-anchor="middle">'
+        f'<text transform="translate(18 {_TOP + _HEIGHT / 2}) rotate(-90)" text-anchor="middle">'
         f"y in metres{north}</text></svg>",
     ]
     return "\n".join(parts)
@@ -126,7 +137,5 @@ def _svg(trace: Trace) -> str:
 
 def write_track_plot(traffic: Traffic, path: Path) -> None:
     check_plot_path(path)
-    page = (
-        "" if path.suffix.lower() == ".svg" else '<!doctype html><meta charset="utf-8"><title>Tracks</title>'
-    )
+    page = "" if path.suffix.lower() == ".svg" else _PAGE
     write_whole(path, f"{page}{_MARK}\n{_svg(Trace(traffic))}\n")
