@@ -19,6 +19,7 @@ from mixlane.errors import InputError
 from mixlane.files import check_place, private_folder, whole_folder, write_private
 from mixlane.io.writers.tables import spreadsheet_csv
 from mixlane.progress import Progress, silent
+from mixlane.report.aims import aims
 from mixlane.report.findings import findings
 from mixlane.report.page import page
 from mixlane.report.words import counted
@@ -177,10 +178,12 @@ def _summary(traffic: Traffic, plan: Plan, done: Sweep) -> Comparison:
         },
         "results": done.results,
         "out_of_reach": done.out_of_reach,
+        "aims": {},
         "findings": {},
     }
     if plan.repeats > 1:
         summary["means"] = done.means
+    summary["aims"] = aims(summary)
     summary["findings"] = findings(summary) | ({"Notes": " ".join(done.notes)} if done.notes else {})
     return summary
 

@@ -332,4 +332,5 @@ class Comparison(TypedDict):
     results: list[dict[str, Any]]
     means: NotRequired[list[dict[str, Any]]]
     out_of_reach: dict[str, str]
+    aims: dict[str, dict[str, str]]
     findings: dict[str, str]

@@ -1,6 +1,8 @@
 """Lists of values, repeats, and the table that they give."""
 
 import json
+import re
+from pathlib import Path
 
 import polars as pl
 import pytest
@@ -13,6 +15,7 @@ from mixlane.cli.value_lists import set_values
 from mixlane.comparing.means import mean_figures
 from mixlane.comparing.variants import labelled, makers, variants
 from mixlane.errors import naming_flags
+from mixlane.report.panels import panels
 
 SEED = 918273645546
 MINE = """
@@ -64,6 +67,17 @@ def test_repeats_give_a_row_per_run_and_means_with_intervals(traffic, tmp_path):
     assert found["results"][0][key] == alone[key]
     assert not any(str(SEED) in path.read_text("utf-8") for path in out.rglob("*.*"))
     assert "mean of 3 repeats" in (out / "report-to-share.html").read_text("utf-8")
+    (curve,) = panels(found)["What group_size changes"][0]["data"]
+    assert (curve["name"], curve["x"]) == ("joint at 2 m", [2, 6])
+    assert curve["error_y"]["array"][0] == mean[f"{key}_margin"]
+
+
+def test_the_tutorial_plots_the_table(traffic, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mixlane.compare(traffic, 3, schemes="joint", vary={"pull": [0, 1]}, out="sweep")
+    tutorial = (Path(__file__).parents[2] / "docs/tutorial.md").read_text("utf-8")
+    exec(re.search(r"```py\n(.*?)```", tutorial, re.DOTALL)[1], names := {})
+    assert [list(points.x) for points in names["chart"].data] == [[0, 1]] * 4
 
 
 def test_repeats_hide_no_failure_and_do_not_narrow_the_interval_of_the_trips():

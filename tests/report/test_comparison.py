@@ -3,6 +3,7 @@ import csv
 import html
 import json
 import re
+from xml.etree import ElementTree
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from playwright.sync_api import expect
 from scenes import drifting, read, standing
 
 import mixlane
+from mixlane.io.writers.track_plot import write_track_plot
 
 NAMES = [
     "</script><script>alert(1)</script>",
@@ -93,6 +95,11 @@ def test_the_page_works_offline_in_a_browser(folder, browser):
         assert set(NAMES) <= set(page.locator("#cover td").all_text_contents())
         assert set(NAMES) <= set(page.locator("#follow option").all_text_contents())
 
+        with page.expect_download() as saved:
+            page.click("#trade-off-save")
+        assert saved.value.suggested_filename.endswith(".svg")
+        assert "Trips followed end to end" in ElementTree.parse(saved.value.path()).getroot().itertext()
+
         clock, before = page.inner_text("#clock"), picture()
         page.click("#play")
         expect(page.locator("#clock")).not_to_have_text(clock)
@@ -104,6 +111,13 @@ def test_the_page_works_offline_in_a_browser(folder, browser):
         assert len({before, paused, picture()}) == 3
     assert trouble == []
     assert requests == [address]
+
+
+def test_the_plot_of_tracks_fits_a_phone(folder, browser):
+    write_track_plot(mixlane.read(folder.parent / "trace.csv"), plot := folder.parent / "tracks.html")
+    with browser.new_page(viewport={"width": 390, "height": 800}, is_mobile=True) as page:
+        page.goto(plot.as_uri())
+        assert 350 < page.locator("svg").bounding_box()["width"] <= 390
 
 
 def test_target_bits_gives_each_scheme_its_least_error():

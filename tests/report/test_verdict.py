@@ -7,13 +7,22 @@ from itertools import combinations
 import numpy as np
 
 from mixlane.report import charts, ranking, words
+from mixlane.report.aims import aims
 from mixlane.report.findings import findings
 from mixlane.report.page import page
+from mixlane.report.panels import panels
 
 
 def run(scheme, followed, missed=0.0, false=0.0, **more):
     """A row in which every figure that is not given is None."""
-    known = {"scheme": scheme, "messages": 1000, "rms_budget": 0.0, "consistent": True}
+    known = {
+        "scheme": scheme,
+        "scheme_name": scheme,
+        "trips": 9,
+        "messages": 1000,
+        "rms_budget": 0.0,
+        "consistent": True,
+    }
     known |= {"has_budget": False, "promises_bits": False, "changes_nothing": scheme == "none"}
     known |= {"followed_end_to_end": followed, "followed_end_to_end_low": max(followed - 0.03, 0)}
     known |= {"followed_end_to_end_high": min(followed + 0.03, 1)}
@@ -30,6 +39,12 @@ def joint(followed, **more):
     return run("joint", followed, 0.1, 0.2, **budget | members | more)
 
 
+def swap(rms=2.0):
+    bits = {f"entropy_bits_{key}": 0.3 for key in ("per_message", "measured", "per_message_measured")}
+    budget = {"has_budget": True, "promises_bits": True, "rms_budget": rms, "rms_expected": rms}
+    return run("swap", 1.0, pull=0.0, entropy_bits_standard_error=0.0, **bits | budget)
+
+
 def comparison(*results):
     summary = {
         "input": {"vehicles": 9, "messages": 1000, "duration_s": 60, "rate_hz": 10, "left_out": {}},
@@ -38,7 +53,7 @@ def comparison(*results):
         "results": list(results),
         "out_of_reach": {},
     }
-    return summary | {"findings": findings(summary)}
+    return summary | {"aims": aims(summary), "findings": findings(summary)}
 
 
 def test_the_verdict_comes_first_and_names_a_rival_that_wins():
@@ -55,11 +70,50 @@ def test_the_verdict_names_joint_when_it_wins_and_says_when_that_is_in_doubt():
     found = comparison(joint(0.3), run("none", 1.0), run("slow", 0.32, 0.5), run("csp", 0.34))["findings"]
     assert "with joint at 2 m: 30%" in found["Verdict"]
     assert "cannot tell it from slow." in found["Verdict"]
-    assert "No other run does better" in found["Who can be followed"]
+    assert "No other run does clearly better" in found["Who can be followed"]
 
 
 def test_a_gain_within_the_interval_is_no_win():
     assert "No scheme here clearly" in comparison(joint(0.98), run("none", 1.0))["findings"]["Verdict"]
+
+
+def test_no_run_is_beaten_by_one_that_is_followed_about_as_often():
+    found = comparison(joint(1.0), run("gaussian", 1.0, 0.1), run("csp", 0.96, 0.1))["findings"]
+    assert "beaten" not in found["Who can be followed"]
+    assert "no clear protection" in found["Who can be followed"]
+
+
+def test_a_run_with_no_trip_to_judge_by_does_not_hide_one_that_helps():
+    mute = run("mute", 0.0, 1.0, followed_end_to_end_high=1.0)
+    assert "with joint" in comparison(mute, joint(0.5), run("none", 1.0))["findings"]["Verdict"]
+
+
+def test_the_page_opens_with_each_aims_gain_and_cost():
+    shuffle = run("shuffle", 0.08, None, messages=860)
+    summary = comparison(swap(), joint(0.7), run("none", 1.0), run("slow", 0.3, 0.6), shuffle)
+    doubt, tracking, sharing = summary["aims"].values()
+    assert "0.300 bits" in doubt["Gain"] and "100% (97 to 100%) of trips are followed" in doubt["Limit"]
+    assert "70% (67 to 73%)" in tracking["Gain"] and "With slow, 30%" in tracking["Rival"]
+    assert re.search("10% .* 20% .*members.* 1% and 0.2%", tracking["Cost"])
+    assert "8% (5 to 11%)" in sharing["Gain"] and "keeps 86%" in sharing["Cost"]
+    assert page(summary).index("<h1>What should I use?") < page(summary).index('class="verdict"')
+
+
+def test_an_aim_claims_only_what_was_measured():
+    doubt, tracking, sharing = comparison(joint(0.96), run("none", 1.0))["aims"].values()
+    assert list(doubt) == ["Not tried"] and "not tried" in sharing["Limit"]
+    assert tracking["Gain"].startswith("None that is clear")
+    assert comparison(joint(0.1, consistent=False), run("slow", 0.5))["aims"] == {}
+
+
+def test_bits_with_no_message_moved_come_with_the_trips_followed():
+    one_budget, two = comparison(swap(), run("none", 1.0)), comparison(swap(1.0), swap(2.0))
+    assert "100% (97 to 100%) of trips are followed" in one_budget["findings"]["Who sent it"]
+    assert not ranking.is_unbeaten(two["results"][0], two["results"], ranking.PLAIN)
+    bars, curves = (next(iter(panels(summary).values()))[0] for summary in (one_budget, two))
+    assert bars["data"][0]["type"] == "bar"
+    assert bars["layout"]["annotations"][0]["text"] == "swap at 2 m: 0.300, 100% followed"
+    assert (curves["data"][0]["name"], curves["data"][0]["x"]) == ("swap: 100% followed", [1.0, 2.0])
 
 
 def test_a_run_that_fails_its_audit_cannot_win():

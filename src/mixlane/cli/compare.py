@@ -1,5 +1,6 @@
 """`mixlane compare`: schemes and budgets side by side."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -24,8 +25,11 @@ from mixlane.errors import InputError
 from mixlane.files import check_place
 from mixlane.report.words import (
     COLUMNS,
+    OWN_SCHEMES,
     PRIVACY_COLUMNS,
     SAFETY_COLUMNS,
+    Result,
+    TableColumn,
     repeats_note,
     shown_rows,
     tracker_columns,
@@ -38,37 +42,60 @@ EXAMPLE = "Example: mixlane compare trace.csv --rms 1,2,3 --group-size 4,8 --rep
 _WIDE_ENOUGH = 145
 
 
-def print_comparison(summary: Comparison, out: Path) -> None:
-    from mixlane.comparison import MEANS_TABLE, REPORT, RUNS_TABLE, SHAREABLE_REPORT
+def print_aims(summary: Comparison) -> None:
+    from mixlane.report.aims import QUESTION
 
-    results = shown_rows(summary)
-    for columns in [COLUMNS] if width() >= _WIDE_ENOUGH else [PRIVACY_COLUMNS, SAFETY_COLUMNS]:
-        rows = ([column.cell(result) for column in columns] for result in results)
-        print_rows(rows, [column.title for column in columns])
+    if summary["aims"]:
+        say(f"{QUESTION}\n")
+    for aim, answer in summary["aims"].items():
+        say(aim)
+        for heading, text in answer.items():
+            paragraph(text, label=f"  {heading:<5}  ")
         say()
+
+
+def print_table(results: Sequence[Result], columns: Sequence[TableColumn]) -> None:
+    rows = ([column.cell(result) for column in columns] for result in results)
+    print_rows(rows, [column.title for column in columns])
+    say()
+
+
+def print_reports(out: Path) -> None:
+    from mixlane.comparison import REPORT, SHAREABLE_REPORT
+
+    say(f"Open the report in a browser. It holds true positions, so keep it private:\n  {out / REPORT}")
+    say(
+        f"This version has no true position or vehicle id, so you can send it on:\n  {out / SHAREABLE_REPORT}"
+    )
+
+
+def _print_comparison(summary: Comparison, out: Path) -> None:
+    from mixlane.comparison import MEANS_TABLE, RUNS_TABLE
+
+    print_aims(summary)
+    results = shown_rows(summary)
+    widest = sum(
+        max(len(column.title), *(len(column.cell(run)) for run in results)) + 2 for column in COLUMNS
+    )
+    for columns in [COLUMNS] if width() >= max(widest, _WIDE_ENOUGH) else [PRIVACY_COLUMNS, SAFETY_COLUMNS]:
+        print_table(results, columns)
     trackers = tracker_columns(results)
     if any(column.title.split()[0] not in TRACKERS.built_in for column in trackers[1:]):
         say("Trips followed by each tracker:")
-        rows = ([column.cell(result) for column in trackers] for result in results)
-        print_rows(rows, [column.title for column in trackers])
-        say()
+        print_table(results, trackers)
     paragraph(
-        "mixlane's own schemes are joint and fleet. Promised and Measured are bits per message. Missed and "
+        f"{OWN_SCHEMES} Promised and Measured are bits per message. Missed and "
         "False are collision warnings for a car that goes by the messages alone. Co-op is the same for a "
         "member that uses its partners' true states. The report explains each scheme and column, and also "
-        "has the warnings of the roadside unit and of cars that are no members. " + repeats_note(summary)
+        f"has the warnings of the roadside unit and of cars that are no members. {repeats_note(summary)}"
     )
     for title, text in (summary["findings"] | summary["out_of_reach"]).items():
         say()
         paragraph(f"{title}: {text}")
+    say(f"\nThe table, with a row for each run:\n  {out / RUNS_TABLE}")
     if "means" in summary:
-        say(
-            f"\nA row for each run:\n  {out / RUNS_TABLE}\nThe means over the repeats:\n  {out / MEANS_TABLE}"
-        )
-    say(f"\nOpen the report in a browser. It holds true positions, so keep it private:\n  {out / REPORT}")
-    say(
-        f"This version has no true position or vehicle id, so you can send it on:\n  {out / SHAREABLE_REPORT}"
-    )
+        say(f"The means over the repeats:\n  {out / MEANS_TABLE}")
+    print_reports(out)
 
 
 @with_traffic
@@ -170,4 +197,4 @@ def compare(
     if as_json:
         print_json(dict(summary))
     else:
-        print_comparison(summary, out)
+        _print_comparison(summary, out)

@@ -7,15 +7,17 @@ from typing import Annotated
 
 import typer
 
-from mixlane.cli.compare import print_comparison
-from mixlane.cli.terminal import notice, progress_bar
+from mixlane.cli.compare import print_aims, print_reports, print_table
+from mixlane.cli.terminal import notice, paragraph, progress_bar, say
 from mixlane.errors import InputError, whole_number
 from mixlane.files import MARKER, whole_folder
+from mixlane.report.words import BRIEF_COLUMNS
 
 EXAMPLE = "Example: mixlane demo --out first-look"
 
 _TRACE = "junction.parquet"
 _RMS, _BUDGETS = 2.0, (1.0, 2.0, 3.0)
+_SCHEMES = ("swap", "joint", "none", "gaussian", "periodic", "silent-period", "slow")
 _MOST_CARS = 24
 """Each is a process that takes about 200 MB."""
 _SIGN = "demo.txt"
@@ -23,22 +25,30 @@ _SIGN = "demo.txt"
 
 
 def _offline_demo(draft: Path, out: Path) -> None:
-    from mixlane.cli.run_summary import print_run
     from mixlane.comparison import compare
     from mixlane.io.reading import read
     from mixlane.runs.engine import obfuscate
 
     with as_file(files("mixlane").joinpath("data", _TRACE)) as trace:
         shutil.copyfile(trace, draft / _TRACE)
-    notice("Obfuscating a simulated junction. The first run also compiles, which takes about a minute.")
+    notice(
+        "Trying schemes on a simulated junction. The first run also compiles, which takes about a minute.\n"
+    )
     with progress_bar() as progress:
         traffic = read(draft / _TRACE, progress=progress)
-        run = obfuscate(traffic, _RMS, out=draft / "run", progress=progress)
-    print_run(run, out / "run", suggest_audit=False)
-    notice("\nAttacking it, and today's schemes beside it.\n")
-    with progress_bar() as progress:
-        summary = compare(traffic, _BUDGETS, out=draft / "comparison", progress=progress)
-    print_comparison(summary, out / "comparison")
+        obfuscate(traffic, _RMS, out=draft / "run", progress=progress)
+        summary = compare(traffic, _BUDGETS, schemes=_SCHEMES, out=draft / "comparison", progress=progress)
+    print_aims(summary)
+    strongest = [
+        run for run in summary["results"] if not run["has_budget"] or run["rms_budget"] == _BUDGETS[-1]
+    ]
+    print_table(strongest, BRIEF_COLUMNS)
+    paragraph(
+        f"These figures are of one junction with {summary['input']['vehicles']} vehicles. Missed and False "
+        "are collision warnings. The README has the figures for whole cities, with fleet and release."
+    )
+    say(f"\nThe messages of joint at {_RMS:g} m, and their secret key:\n  {out / 'run'}")
+    print_reports(out / "comparison")
 
 
 def demo(

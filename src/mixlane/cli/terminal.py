@@ -81,9 +81,15 @@ def width() -> int:
     return shutil.get_terminal_size().columns if sys.stdout.isatty() else _LOG_WIDTH
 
 
-def paragraph(text: str) -> None:
-    """Print prose, wrapped to the terminal. Paths and commands go through :func:`say`, to stay whole."""
-    say(textwrap.fill(text, min(width(), _PROSE_WIDTH), break_on_hyphens=False))
+def paragraph(text: str, label: str = "") -> None:
+    """Print prose, wrapped to the terminal. Paths and commands go through :func:`say`, to stay whole.
+
+    A ``label`` stands before the first line, and the others are indented to match.
+    """
+    wrapper = textwrap.TextWrapper(
+        min(width(), _PROSE_WIDTH), label, " " * len(label), break_on_hyphens=False
+    )
+    say(wrapper.fill(text))
 
 
 def notice(text: str) -> None:

@@ -1,6 +1,7 @@
 "use strict";
 // Draws data.charts. Each entry is named by an element's id, and lists one or more Plotly figures for it.
 // A select with the id "<id>-choice" chooses among them. A figure's `labels` are placed so as not to overlap.
+// The button "<id>-save" saves the chart as it is shown.
 {
   const { charts } = JSON.parse(document.getElementById("data").textContent);
   const FONT_PX = 12;
@@ -96,9 +97,16 @@
     const choice = document.getElementById(`${id}-choice`);
     const draw = () => {
       const figure = structuredClone(figures[choice?.selectedIndex ?? 0]);
-      const layout = { ...figure.layout, annotations: annotations(panel, figure) };
+      const layout = { annotations: annotations(panel, figure), ...figure.layout };
+      if (layout.height) panel.style.height = `${layout.height}px`;
       Plotly.newPlot(panel, figure.data, layout, { displayModeBar: false });
     };
+    document.getElementById(`${id}-save`).addEventListener("click", () => {
+      const { xaxis, yaxis, title } = figures[choice?.selectedIndex ?? 0].layout;
+      const names = [title?.text ?? yaxis.title.text, xaxis.title?.text ?? "scheme"];
+      const filename = names.join(" by ").replace(/ \(.*?\)/g, "").replace(/\W+/g, "-").toLowerCase();
+      Plotly.downloadImage(panel, { format: "svg", filename, width: panel.clientWidth, height: panel.clientHeight });
+    });
     choice?.addEventListener("change", draw);
     window.addEventListener("resize", draw);
     draw();

@@ -1,4 +1,4 @@
-"""A comparison's charts, as Plotly figures. charts.js draws them, and places their ``labels``."""
+"""Plotly figures of the trips followed in a comparison. charts.js draws them and places their ``labels``."""
 
 import math
 from collections.abc import Sequence
@@ -6,50 +6,51 @@ from html import escape
 from typing import Any
 
 from mixlane.report.ranking import FOLLOWED, Cost, by_followed, is_unbeaten
-from mixlane.report.words import Result, interval, run_name, share
+from mixlane.report.words import Result, adoption_note, interval, run_name, share
 
 Figure = dict[str, Any]
 
-_ACCENT, _MUTED = "#c45500", "#66645f"
-_COLOURS = (_ACCENT, "#0072b2", "#00805d", "#a8508a", "#222222", "#8a6800", "#3a8fc0", "#777777")
+_ACCENT, MUTED = "#c45500", "#66645f"
+COLOURS = (_ACCENT, "#0072b2", "#00805d", "#a8508a", "#222222", "#8a6800", "#3a8fc0", "#777777")
 """Colour-blind readers can tell these apart. Each line also has a symbol or a label of its own."""
-_SYMBOLS = ("circle", "square", "diamond", "triangle-up", "star", "triangle-down", "cross", "hexagon", "x")
-_AXIS = {"gridcolor": "#e8e6e1", "zeroline": False, "fixedrange": True, "ticklabelstandoff": 4}
-_FONT = {"family": "system-ui, sans-serif", "color": "#222"}
-_PERCENT = {"tickformat": ".1~%"}
-_LONGEST_LABEL = 28
+SYMBOLS = ("circle", "square", "diamond", "triangle-up", "star", "triangle-down", "cross", "hexagon", "x")
+AXIS = {"gridcolor": "#e8e6e1", "zeroline": False, "fixedrange": True, "ticklabelstandoff": 4}
+FONT = {"family": "system-ui, sans-serif", "color": "#222"}
+PERCENT = {"tickformat": ".1~%"}
+_LONGEST_LABEL = 40
 _ROOM_BELOW = 0.2
 """The main chart shows this much below the lowest share, for its interval and for labels."""
-BUDGET_PANELS = {
-    "entropy_bits_per_message_measured": "Bits per message (more is better)",
-    FOLLOWED: "Trips followed (fewer is better)",
-    "warnings_missed_share": "Warnings missed (fewer is better)",
-    "warnings_false_share": "False warnings (fewer is better)",
-}
 
 
 def _by_scheme(results: Sequence[Result]) -> dict[str, list[Result]]:
     runs: dict[str, list[Result]] = {}
     for result in results:
-        runs.setdefault(result["scheme"], []).append(result)
+        runs.setdefault(result["scheme"] + adoption_note(result), []).append(result)
     return runs
 
 
+def shortened(name: str) -> str:
+    """Cut the middle out of a long name. Its end has the values that tell it from the others."""
+    if len(name) <= _LONGEST_LABEL:
+        return name
+    start = _LONGEST_LABEL // 4
+    return f"{name[:start]}…{name[start + 1 - _LONGEST_LABEL :]}"
+
+
 def _label(x: float, y: float, text: str, colour: str, *, bold: bool = False) -> dict[str, Any]:
-    shown = text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
-    return {"x": x, "y": y, "text": shown, "colour": colour, "bold": bold}
+    return {"x": x, "y": y, "text": shortened(text), "colour": colour, "bold": bold}
 
 
 def _followed_layout(x_axis: dict[str, Any], lowest: float = 0.0) -> dict[str, Any]:
     """Lay out a chart of trips followed. Ranges and margins are fixed, so charts.js can locate each point."""
     y_axis = {"title": {"text": "Trips followed end to end"}, "range": [lowest - 0.03, 1.03]}
     return {
-        "xaxis": _AXIS | x_axis,
-        "yaxis": _AXIS | _PERCENT | y_axis,
+        "xaxis": AXIS | x_axis,
+        "yaxis": AXIS | PERCENT | y_axis,
         "showlegend": False,
         "hovermode": "closest",
         "margin": {"l": 62, "r": 14, "t": 40, "b": 62, "autoexpand": False},
-        "font": _FONT,
+        "font": FONT,
     }
 
 
@@ -78,17 +79,17 @@ def trade_off(results: Sequence[Result], cost: Cost) -> Figure:
     beaten = [run for run in shown if run not in front]
     steps = _points(front[::-1], cost, {"color": _ACCENT, "size": 11})
     steps |= {"mode": "lines+markers", "line": {"color": _ACCENT, "width": 1, "shape": "hv", "dash": "dot"}}
-    hollow = {"color": "#fff", "size": 8, "line": {"color": _MUTED, "width": 1.5}}
+    hollow = {"color": "#fff", "size": 8, "line": {"color": MUTED, "width": 1.5}}
 
     # Every unbeaten run is named. A scheme with none is named once, at its lowest point.
     others = [runs[0] for runs in _by_scheme(shown).values() if not any(run in front for run in runs)]
     labels = []
-    for named, colour in ((front, _ACCENT), (others, _MUTED)):
+    for named, colour in ((front, _ACCENT), (others, MUTED)):
         labels += [_label(paid[id(r)], r[FOLLOWED], run_name(r), colour, bold=named is front) for r in named]
     widest = max((paid[id(run)] for run in shown), default=0.0) or 0.01
     x_axis = {"title": {"text": cost.axis}, "range": [-0.04 * widest, 1.08 * widest]}
     lowest = min((run[FOLLOWED] for run in shown), default=0.0) - _ROOM_BELOW
-    layout = _followed_layout(x_axis | (_PERCENT if cost.is_share else {}), max(lowest, 0.0))
+    layout = _followed_layout(x_axis | (PERCENT if cost.is_share else {}), max(lowest, 0.0))
     return {"data": [_points(beaten, cost, hollow), steps], "layout": layout, "labels": labels}
 
 
@@ -106,11 +107,11 @@ def against_listeners(results: Sequence[Result]) -> Figure | None:
     place = {count: math.log2(max(count, 0.5)) for count in counts}
     data, labels = [], []
     for index, run in enumerate(runs):
-        rows, colour = _heard(run), _COLOURS[index % len(_COLOURS)]
+        rows, colour = _heard(run), COLOURS[index % len(COLOURS)]
         x, y = [place[row["listeners"]] for row in rows], [row[FOLLOWED] for row in rows]
         text = [escape(f"{run_name(run)}: {share(value)}", quote=False) for value in y]
         line = {"color": colour, "width": 3 if run["promises_bits"] else 1.5}
-        marker = {"symbol": _SYMBOLS[index % len(_SYMBOLS)], "size": 7}
+        marker = {"symbol": SYMBOLS[index % len(SYMBOLS)], "size": 7}
         data.append(
             {
                 "x": x,
@@ -132,43 +133,3 @@ def against_listeners(results: Sequence[Result]) -> Figure | None:
         "ticktext": [f"{count:,}" for count in counts],
     }
     return {"data": data, "layout": _followed_layout(x_axis), "labels": labels}
-
-
-def _curve(index: int, runs: Sequence[Result], key: str) -> dict[str, Any]:
-    colour, promised = _COLOURS[index % len(_COLOURS)], runs[0]["promises_bits"]
-    measured = [run for run in runs if run[key] is not None and run["rms_expected"] is not None]
-    curve: dict[str, Any] = {
-        "name": escape(runs[0]["scheme"], quote=False) + ("" if measured else " (not measured)"),
-        "x": [run["rms_expected"] for run in measured] or [None],
-        "y": [run[key] for run in measured] or [None],
-        "mode": "lines+markers",
-        "line": {"color": colour, "width": 3 if promised else 1.5},
-        "marker": {"symbol": _SYMBOLS[index % len(_SYMBOLS)], "size": 7},
-        "cliponaxis": False,
-        "zorder": int(promised),
-    }
-    if key.startswith("entropy"):
-        errors = [run["entropy_bits_standard_error"] / max(run["messages"], 1) for run in measured]
-        curve["error_y"] = {"array": errors, "color": colour, "thickness": 1}
-    return curve
-
-
-def against_error(results: Sequence[Result]) -> list[Figure]:
-    """A panel for each of BUDGET_PANELS, with a curve for each scheme that takes an error budget."""
-    schemes = list(_by_scheme([result for result in results if result["has_budget"]]).values())
-    figures = []
-    for key, title in BUDGET_PANELS.items() if schemes else ():
-        if key == "warnings_missed_share" and not any(result["warnings_due"] for result in results):
-            title = "Warnings missed (none was due)"
-        axis = _AXIS | {"automargin": True, "rangemode": "tozero"}
-        layout = {
-            "title": {"text": title, "x": 0.02, "font": {"size": 15}},
-            "xaxis": axis | {"title": {"text": "RMS error (m)"}},
-            "yaxis": axis | ({} if key.startswith("entropy") else _PERCENT),
-            "showlegend": True,
-            "legend": {"orientation": "h", "yref": "container", "y": 0.01, "font": {"size": 11}},
-            "margin": {"l": 50, "r": 16, "t": 44, "b": 40},
-            "font": _FONT,
-        }
-        figures.append({"data": [_curve(i, runs, key) for i, runs in enumerate(schemes)], "layout": layout})
-    return figures

@@ -2,21 +2,36 @@
 
 from collections.abc import Sequence
 
-from mixlane.report.ranking import FOLLOWED, MEMBERS, betters, by_followed, costs, members_gain, point
+from mixlane.report.ranking import (
+    FOLLOWED,
+    MEMBERS,
+    betters,
+    by_followed,
+    clearly_fewer,
+    costs,
+    could_equal,
+    hinders_tracking,
+    members_gain,
+    no_defence,
+    point,
+)
 from mixlane.report.words import (
     COOPERATIVE,
     NOT_MEASURED,
     OUTSIDER,
     ROADSIDE,
     Result,
+    adoption_note,
     bits,
     interval,
+    keeps_places,
     listed,
     measured_bits,
     metres,
     missed_warnings,
     run_name,
     share,
+    share_of,
     shown_rows,
 )
 from mixlane.results import Comparison
@@ -31,29 +46,35 @@ def subject(results: Sequence[Result]) -> Result:
     """The run that the findings are about: one that promises bits, at the budget nearest the usual one."""
     return min(
         results,
-        key=lambda r: (not r["promises_bits"], abs((r["rms_budget"] or 0.0) - _USUAL_M), -(r[_BITS] or 0.0)),
+        key=lambda r: (
+            not r["promises_bits"],
+            keeps_places(r),
+            abs((r["rms_budget"] or 0.0) - _USUAL_M),
+            -(r[_BITS] or 0.0),
+        ),
     )
 
 
-def _followed(result: Result) -> str:
+def followed(result: Result) -> str:
+    """The share of trips followed, with its interval."""
     bounds = interval(result)
     return share(result[FOLLOWED]) + (f" ({bounds})" if bounds else "")
 
 
-def _could_equal(best: Result, other: Result) -> bool:
-    """Whether the confidence interval of the best run reaches the other's share of trips followed."""
-    return bool(other[FOLLOWED] <= (best.get(f"{FOLLOWED}_high") or best[FOLLOWED]))
-
-
-def _warnings(result: Result, receiver: str = "") -> str:
-    missed, false = (result[f"{receiver}warnings_{kind}_share"] for kind in ("missed", "false"))
-    how_often = f"a false warning {share(false)} of the time" if false else "no false warning"
+def _warnings(result: Result) -> str:
+    false = share_of(result, "warnings_false_share")
+    how_often = (
+        f"a false warning {false} of the time" if result["warnings_false_share"] else "no false warning"
+    )
     if result["warnings_due"] == 0:
         return f"is never due a collision warning, and gets {how_often}"
-    return f"misses {share(missed)} of due collision warnings, and gets {how_often}"
+    if result["warnings_missed_share"] == 0.0:
+        return f"misses no collision warning, and gets {how_often}"
+    return f"misses {missed_warnings(result)} of due collision warnings, and gets {how_often}"
 
 
-def _price(result: Result) -> str:
+def side_effects(result: Result) -> str:
+    """Sentences on a run's silence and its collision warnings."""
     if result["warnings_false_share"] is None:
         return f"Its cost to safety is {NOT_MEASURED}."
     silence = f"It silences {share(result['silent_share'])} of messages. " if result["silent_share"] else ""
@@ -65,23 +86,25 @@ def _verdict(results: Sequence[Result]) -> str:
     ranked = [r for r in by_followed(results) if r["consistent"] and r[FOLLOWED] is not None]
     if not ranked:
         return "There is none, because no run both passed its audit and has a figure for trips followed."
-    best, baseline = ranked[0], next((r for r in ranked if r["changes_nothing"]), None)
     if len(ranked) == 1:
-        return f"With {run_name(best)}, {_followed(best)} of trips are followed. {_price(best)}"
-    if baseline and _could_equal(best, baseline):
-        text = (
-            f"No scheme here clearly hinders tracking. With no defence, {share(baseline[FOLLOWED])} of trips"
-        )
-        return f"{text} are followed, and the lowest figure of any run is {_followed(best)}."
+        only = ranked[0]
+        return f"With {run_name(only)}, {followed(only)} of trips are followed. {side_effects(only)}"
+    baseline = no_defence(ranked)
+    if not (best := next((run for run in ranked if hinders_tracking(run, ranked)), None)):
+        text = "No scheme here clearly hinders tracking."
+        if baseline:
+            text += f" With no defence, {share(baseline[FOLLOWED])} of trips are followed."
+        return f"{text} The lowest share followed in any run is {followed(ranked[0])}."
+    ranked = ranked[ranked.index(best) :]  # those before it have too few trips to tell
     against = f", against {share(baseline[FOLLOWED])} with no defence" if baseline else ""
-    close = [r["scheme"] for r in ranked if r["scheme"] != best["scheme"] and _could_equal(best, r)]
+    close = [r["scheme"] for r in ranked if r["scheme"] != best["scheme"] and could_equal(best, r)]
     doubt = f" The figures cannot tell it from {listed(close)}." if close else ""
-    text = f"The fewest trips are followed with {run_name(best)}: {_followed(best)}{against}."
-    text += f"{doubt} {_price(best)}"
+    text = f"The fewest trips are followed with {run_name(best)}: {followed(best)}{against}."
+    text += f"{doubt} {side_effects(best)}"
     priced = [r for r in ranked if r["warnings_false_share"] is not None]
-    if priced and priced[0] is not best and not priced[0]["changes_nothing"]:
+    if priced and priced[0] is not best and hinders_tracking(priced[0], ranked):
         text += (
-            f" Where that cost is measured, the best is {run_name(priced[0])}, with {_followed(priced[0])}."
+            f" Where that cost is measured, the best is {run_name(priced[0])}, with {followed(priced[0])}."
         )
     return text
 
@@ -104,6 +127,8 @@ def _entropy(chosen: Result, results: Sequence[Result]) -> str:
         promise = bits(chosen["entropy_bits_per_message"])
         lack = f"{promise} bits per message about who sent it (measured: {measured_bits(chosen)})"
     text = f"With {run_name(chosen)}, an eavesdropper who knows every true position lacks {lack}."
+    if keeps_places(chosen):
+        text += f" All the same, {followed(chosen)} of trips are followed."
     best = max(_noise_like(chosen, results), key=lambda result: result[_BITS], default=None)
     if best and best[_BITS] < _LEAST_BITS:
         return f"{text} Independent noise of that size gives under {_LEAST_BITS:g} bits."
@@ -116,8 +141,10 @@ def _entropy(chosen: Result, results: Sequence[Result]) -> str:
 
 def _target(summary: Comparison) -> str:
     needs = [
-        f"{r['scheme']} needs {'' if r['promises_bits'] else 'about '}{metres(r['rms_expected'])}"
+        f"{r['scheme']}{adoption_note(r)} needs "
+        + f"{'' if r['promises_bits'] else 'about '}{metres(r['rms_expected'])}"
         + " or less" * bool(r["entropy_estimated_share"])
+        + f", with {share(r[FOLLOWED])} of trips followed" * keeps_places(r)
         for r in shown_rows(summary)
         if r["has_budget"]
     ]
@@ -129,13 +156,15 @@ def _target(summary: Comparison) -> str:
 def _tracking(chosen: Result, results: Sequence[Result]) -> str:
     if chosen[FOLLOWED] is None:
         return f"With {run_name(chosen)}, the share of trips followed is {NOT_MEASURED}."
-    text = f"With {run_name(chosen)}, a tracker follows {_followed(chosen)} of trips end to end."
+    text = f"With {run_name(chosen)}, a tracker follows {followed(chosen)} of trips end to end."
     main = costs(results)[0]
+    if not hinders_tracking(chosen, results):
+        text += " That is no clear protection."
     if len(results) == 1 or not point(chosen, main):
         return text
-    better = betters(chosen, results, main)
+    better = [run for run in betters(chosen, results, main) if clearly_fewer(run, chosen)]
     if not better:
-        return f"{text} No other run does better without a higher cost in {main.name}."
+        return f"{text} No other run does clearly better without a higher cost in {main.name}."
     winner = by_followed(better)[0]
     text += f" It is beaten by {run_name(winner)}, with {share(winner[FOLLOWED])}, "
     text += f"at no higher cost in {main.name}."
@@ -144,21 +173,21 @@ def _tracking(chosen: Result, results: Sequence[Result]) -> str:
     return text
 
 
-def _safety(chosen: Result) -> str:
+def safety_cost(chosen: Result, *, briefly: bool = False) -> str:
+    """Sentences on each receiver's warnings. The ``briefly`` form is for a run that has just been named."""
     if chosen["warnings_false_share"] is None:
         return f"With {run_name(chosen)}, it is {NOT_MEASURED}."
+    start = "A" if briefly else f"With {run_name(chosen)}, a"
     if not members_gain(chosen):
-        return f"With {run_name(chosen)}, a receiver {_warnings(chosen)}."
-    receivers = {
-        "members, who know their partners' true states": COOPERATIVE,
-        "cars that are no members": OUTSIDER,
-        "a roadside unit": ROADSIDE,
-    }
-    text = f"With {run_name(chosen)}, a car that goes by the messages alone {_warnings(chosen)}."
-    for who, receiver in receivers.items():
-        if (false := chosen.get(f"{receiver}warnings_false_share")) is not None:
+        return f"{start} receiver {_warnings(chosen)}."
+    receivers = {COOPERATIVE: "members, who know their partners' true states"}
+    if not briefly:
+        receivers |= {OUTSIDER: "cars that are no members", ROADSIDE: "a roadside unit"}
+    text = f"{start} car that goes by the messages alone {_warnings(chosen)}."
+    for receiver, who in receivers.items():
+        if chosen.get(key := f"{receiver}warnings_false_share") is not None:
             missed = f"{missed_warnings(chosen, receiver)} and " if chosen["warnings_due"] else ""
-            text += f" For {who}, that is {missed}{share(false)}."
+            text += f" For {who}, that is {missed}{share_of(chosen, key)}."
     return text
 
 
@@ -173,5 +202,5 @@ def findings(summary: Comparison) -> dict[str, str]:
     return found | {
         "Who can be followed": _tracking(chosen, results),
         "Who sent it": _entropy(chosen, results),
-        "The cost to safety": _safety(chosen),
+        "The cost to safety": safety_cost(chosen),
     }

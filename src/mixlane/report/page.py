@@ -9,8 +9,10 @@ from typing import Any
 from mixlane.comparing.sweep import Sweep
 from mixlane.metrics.collision_warnings import COLLISION_M, WARNING_S
 from mixlane.report import charts, ranking, words
+from mixlane.report.aims import QUESTION
 from mixlane.report.findings import VERDICT, subject
 from mixlane.report.markup import asset, document, paragraph, section, table, terms
+from mixlane.report.panels import panels
 from mixlane.report.per_vehicle import cover, map_data
 from mixlane.report.words import Result, TableColumn
 from mixlane.results import Comparison
@@ -21,8 +23,10 @@ _TRADE_OFF = (
     "without being worse on the other. Bars are 95% confidence intervals. A label such as "
     "“none +3” means that three more schemes share the point. The table below lists them all."
 )
+_SINGLE_BARS = "Error bars are one standard error of the measured bits."
+_REPEATED_BARS = "Error bars are 95% confidence intervals over the repeats."
 _RECEIVERS = (
-    "There are three receivers. A member of joint or fleet uses its partners' true states in place of their "
+    "There are three receivers. A member of a group uses its partners' true states in place of their "
     "messages (co-op). An outsider is a car that is no member: it is measured only below full adoption. A "
     "roadside unit has nothing but messages. The first two columns are for every car if it went by the "
     "messages alone. Under a scheme with no groups, all cars get those warnings."
@@ -46,15 +50,14 @@ def page(summary: Comparison, done: Sweep | None = None) -> str:
     data: dict[str, Any] = {"charts": figures}
     trackers = words.tracker_columns(results)
     parts = [
-        "<h1>What each defence buys on this traffic</h1>",
+        *_opening(summary),
         paragraph(found.pop(VERDICT), "verdict"),
-        paragraph(_traffic(summary), "quiet"),
         terms(found.items(), "findings"),
         _trade_off(results, figures),
         _all_runs(summary),
         section("Trips followed by each tracker", _explained_table(trackers, ranking.by_followed(results))),
         _listeners(results, figures),
-        _budgets(results, figures),
+        *_panels(summary, figures),
     ]
     scripts = [get_plotlyjs(), asset("charts.js")]
     if done:
@@ -70,13 +73,29 @@ def page(summary: Comparison, done: Sweep | None = None) -> str:
     return document("mixlane comparison", "\n".join(parts), private=private, data=data, scripts=scripts)
 
 
+def _opening(summary: Comparison) -> list[str]:
+    title, traffic = "What each defence buys on this traffic", paragraph(_traffic(summary), "quiet")
+    if not (aims := summary.get("aims")):
+        return [f"<h1>{title}</h1>", traffic]
+    cards = "".join(
+        f"<section>{section(aim, terms(own.items(), 'answer'))}</section>" for aim, own in aims.items()
+    )
+    return [f"<h1>{QUESTION}</h1>", traffic, f'<div class="aims">{cards}</div>', section(title)]
+
+
+def _chart(name: str, kind: str = "chart") -> str:
+    """The place of the chart ``name``, with the button that saves it."""
+    button = f'<button id="{name}-save">Save as SVG</button>'
+    return f'<figure><div id="{name}" class="{kind}"></div>{button}</figure>'
+
+
 def _traffic(summary: Comparison) -> str:
     read = summary["input"]
     text = f"{read['vehicles']:,} vehicles, {read['messages']:,} messages, {read['duration_s']:,.0f} s "
     text += f"at {read['rate_hz']:g} Hz"
     if left_out := sum(read["left_out"].values()):
         text += f", {left_out:,} input rows left out"
-    text += ". joint and fleet are mixlane's own. A range in brackets is a 95% confidence interval."
+    text += f". {words.OWN_SCHEMES} A range in brackets is a 95% confidence interval."
     return f"{text} {words.repeats_note(summary)}".strip()
 
 
@@ -97,7 +116,7 @@ def _trade_off(results: Sequence[Result], figures: dict[str, list[charts.Figure]
         options = "".join(f"<option>{escape(cost.name)}</option>" for cost in costs)
         parts = [
             f'<label class="controls">Cost <select id="trade-off-choice">{options}</select></label>',
-            '<div id="trade-off" class="chart tall"></div>',
+            _chart("trade-off", "chart tall"),
             paragraph(_TRADE_OFF, "quiet"),
         ]
     if absent:
@@ -121,21 +140,23 @@ def _listeners(results: Sequence[Result], figures: dict[str, list[charts.Figure]
     if not (figure := charts.against_listeners(results)):
         return ""
     figures["listeners"] = [figure]
-    chart = '<div id="listeners" class="chart tall"></div>'
     every_run = _explained_table(words.listener_columns(results), ranking.by_followed(results))
     return section(
         "Trips followed against listeners",
-        chart,
+        _chart("listeners", "chart tall"),
         paragraph(_LISTENERS, "quiet"),
         section("Every run, by the number of listeners", every_run, folded=True),
     )
 
 
-def _budgets(results: Sequence[Result], figures: dict[str, list[charts.Figure]]) -> str:
-    panels = {f"budget-{number}": [figure] for number, figure in enumerate(charts.against_error(results))}
-    figures |= panels
-    grid = "".join(f'<div id="{name}" class="chart"></div>' for name in panels)
-    return section("What an error budget buys", f'<div class="charts">{grid}</div>') if panels else ""
+def _panels(summary: Comparison, figures: dict[str, list[charts.Figure]]) -> list[str]:
+    sections = []
+    for title, own in panels(summary).items():
+        named = {f"panel-{len(figures) + number}": [figure] for number, figure in enumerate(own)}
+        figures |= named
+        note = paragraph(_REPEATED_BARS if "means" in summary else _SINGLE_BARS, "quiet")
+        sections.append(section(title, f'<div class="charts">{"".join(map(_chart, named))}</div>', note))
+    return sections
 
 
 def _details(summary: Comparison) -> list[str]:

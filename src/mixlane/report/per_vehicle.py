@@ -20,7 +20,9 @@ _SILENT = -(2**15)
 
 def cover(result: words.Result, vehicles: pl.DataFrame) -> str:
     if not result["promises_bits"]:
-        return paragraph("Only joint and fleet guarantee a vehicle any entropy, and neither has a run here.")
+        return paragraph(
+            "Only swap, joint and fleet guarantee a vehicle any entropy, and none has a run here."
+        )
     bare = vehicles.filter(pl.col("no_cover").is_not_null()).sort("bits_per_message", "vehicle")
     text = (
         f"With {words.run_name(result)}, {len(bare):,} of {len(vehicles):,} vehicles get less than "
@@ -29,6 +31,10 @@ def cover(result: words.Result, vehicles: pl.DataFrame) -> str:
     if not len(bare):
         text = f"With {words.run_name(result)}, no vehicle gets less than {COVER_BITS:g} bits per message."
     text += f" The median vehicle gets {words.bits(np.median(vehicles['bits_per_message'].to_numpy()))}."
+    if words.keeps_places(result):
+        text += f" Whatever their bits, {words.share(result['followed_end_to_end'])} of trips are followed."
+    if "repeats" in result:
+        text += " These figures are those of the first repeat."
     if len(bare) > _LISTED_VEHICLES:
         text += f" The first {_LISTED_VEHICLES} are listed. All are in vehicles.csv, beside this page."
     rows = (

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from mixlane.report.words import COOPERATIVE, Result
+from mixlane.report.words import COOPERATIVE, Result, moves_no_message
 
 FOLLOWED = "followed_end_to_end"
 
@@ -68,9 +68,40 @@ def betters(result: Result, results: Sequence[Result], cost: Cost) -> list[Resul
     ]
 
 
+def no_defence(results: Sequence[Result]) -> Result | None:
+    """The run that changes nothing, if there is one with a share of trips followed."""
+    return next((run for run in results if run["changes_nothing"] and run[FOLLOWED] is not None), None)
+
+
+def _bound(result: Result, side: str) -> float:
+    """One end of the confidence interval of a run's share of trips followed."""
+    bound = result.get(f"{FOLLOWED}_{side}")
+    return result[FOLLOWED] if bound is None else bound
+
+
+def could_equal(best: Result, other: Result) -> bool:
+    """Whether the confidence interval of the best run reaches the other's share of trips followed."""
+    return bool(other[FOLLOWED] <= _bound(best, "high"))
+
+
+def clearly_fewer(result: Result, other: Result) -> bool:
+    """Whether fewer trips are followed in one run than in the other, with intervals that do not meet."""
+    return _bound(result, "high") < _bound(other, "low")
+
+
+def hinders_tracking(result: Result, results: Sequence[Result]) -> bool:
+    """Whether clearly fewer trips are followed than with no defence, or than all if that was not tried."""
+    if moves_no_message(result):
+        return False
+    baseline = no_defence(results)
+    return clearly_fewer(result, baseline) if baseline else _bound(result, "high") < 1.0
+
+
 def is_unbeaten(result: Result, results: Sequence[Result], cost: Cost) -> bool:
     """Whether a run passed its audit and nothing beats it. Merely equalling no defence does not count."""
     own = point(result, cost)
+    if moves_no_message(result):
+        return False
     if not result["changes_nothing"] and any(r["changes_nothing"] and point(r, cost) == own for r in results):
         return False
     return bool(result["consistent"] and own and not betters(result, results, cost))

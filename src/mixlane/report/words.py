@@ -10,6 +10,7 @@ Result = Mapping[str, Any]
 NOT_MEASURED = "not measured"
 COOPERATIVE, OUTSIDER, ROADSIDE = "cooperative_", "outsider_", "roadside_"
 """Put before a key of the plain warnings, each gives that of one receiver."""
+OWN_SCHEMES = "mixlane's own schemes are swap, joint and fleet."
 _MOST_LISTED = 3
 
 
@@ -73,6 +74,16 @@ def duration(seconds: float) -> str:
     """In the largest unit of which it is a whole number."""
     size, unit = next((one for one in ((3600, "h"), (60, "min")) if seconds % one[0] == 0), (1, "s"))
     return f"{seconds / size:,g} {unit}"
+
+
+def moves_no_message(result: Result) -> bool:
+    """Whether a run's groups send true states, and only draw the senders. That cannot hinder a tracker."""
+    return bool(result["promises_bits"] and result.get("pull") == 0.0)
+
+
+def keeps_places(result: Result) -> bool:
+    """Whether a run's points stop short of merging. Its bits must then come with the trips followed."""
+    return bool(result["promises_bits"] and result.get("pull", 1.0) < 1.0)
 
 
 def adoption_note(result: Result) -> str:
@@ -237,6 +248,7 @@ _ROADSIDE = _receiver_columns("Roadside", ROADSIDE, "a roadside unit, which know
 PRIVACY_COLUMNS = (_SCHEME, _PROMISED, _MEASURED, _GUESSED, _FOLLOWED, _TRACEABLE)
 SAFETY_COLUMNS = (_SCHEME, _ACCURATE, _SILENT, *_PLAIN_RECEIVER, *_COOPERATIVE_RECEIVER)
 COLUMNS = PRIVACY_COLUMNS + SAFETY_COLUMNS[1:]
+BRIEF_COLUMNS = (_SCHEME, _MEASURED._replace(title="Measured bits"), _FOLLOWED, _SILENT, *_PLAIN_RECEIVER)
 
 # The page's tables.
 HEADLINE_COLUMNS = (
