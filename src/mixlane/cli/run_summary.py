@@ -57,7 +57,7 @@ def _cost(info: RunInfo, vehicles: pl.DataFrame) -> Rows:
         yield "Largest shift", metres(info.max_shift_realised) + limit
 
 
-def print_run(run: Run, out: Path, *, suggest_audit: bool = True) -> None:
+def print_run(run: Run, out: Path) -> None:
     info, vehicles = run.info, run.vehicles.filter(pl.col("no_cover").ne_missing("no_member"))
     messages, senders = counted(info.messages, "message"), counted(info.vehicles, "vehicle")
     groups = f", in groups of up to {info.group_size}" if scheme_of(info).promises_bits else ""
@@ -82,6 +82,5 @@ def print_run(run: Run, out: Path, *, suggest_audit: bool = True) -> None:
     paragraph(
         "Trips may still be followed through these messages. To share recorded data, use `mixlane release`."
     )
-    if suggest_audit:
-        say("For senders guessed, tracking and the cost to safety, run:")
-        say(f"  mixlane audit {shlex.quote(str(out))}")
+    say("For senders guessed, tracking and the cost to safety, run:")
+    say(f"  mixlane audit {shlex.quote(str(out))}")
