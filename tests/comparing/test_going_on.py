@@ -154,7 +154,7 @@ def test_code_with_no_file_counts_by_what_it_does():
 
 def test_a_scheme_whose_state_cannot_be_read_is_never_used_again(folder):
     class Locked(mixlane.Scheme):
-        lock = threading.Lock()
+        __module__, lock = "a_notebook", threading.Lock()
 
         def send(self, states, rng):
             return states
