@@ -20,7 +20,7 @@ from mixlane.files import check_place, private_folder, whole_folder, write_priva
 from mixlane.io.writers.tables import spreadsheet_csv
 from mixlane.progress import Progress, silent
 from mixlane.report.aims import aims
-from mixlane.report.findings import findings
+from mixlane.report.findings import NOTES, findings
 from mixlane.report.page import page
 from mixlane.report.words import counted
 from mixlane.results import FORMAT_VERSION, Comparison
@@ -184,7 +184,7 @@ def _summary(traffic: Traffic, plan: Plan, done: Sweep) -> Comparison:
     if plan.repeats > 1:
         summary["means"] = done.means
     summary["aims"] = aims(summary)
-    summary["findings"] = findings(summary) | ({"Notes": " ".join(done.notes)} if done.notes else {})
+    summary["findings"] = findings(summary) | ({NOTES: " ".join(done.notes)} if done.notes else {})
     return summary
 
 

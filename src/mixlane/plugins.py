@@ -3,6 +3,7 @@
 Loading a class runs its code. So only what the user types comes here, never a name read from a run's folder.
 """
 
+import hashlib
 import importlib
 import importlib.util
 import inspect
@@ -90,7 +91,7 @@ class Registry:
 
 
 def _load_file(path: Path) -> Any:
-    module_name = f"_mixlane_plugin_{abs(hash(path.resolve())):x}"
+    module_name = f"_mixlane_plugin_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:16]}"
     spec = importlib.util.spec_from_file_location(module_name, path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise InputError(f"{path} is no file. Give the path of a Python file, then a colon and the class.")

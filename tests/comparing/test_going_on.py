@@ -13,7 +13,8 @@ from mixlane.comparing import fingerprint, sweep
 
 TRACE = drifting(0, 3, 8, side=12)
 MINE = """
-import mixlane, polars as pl
+import logging, mixlane, polars as pl
+log = logging.getLogger(__name__)
 
 class Mine(mixlane.Scheme):
     def __init__(self, table=None):
@@ -21,6 +22,7 @@ class Mine(mixlane.Scheme):
 
     def send(self, states, rng):
         import neighbour_of_mine
+        log.debug("sending")
         axes = [name for name in states.columns if name in {"x", "y"}]
         return states.with_columns(pl.col(axes) + neighbour_of_mine.SCALE * rng.normal(size=len(states)))
 """
@@ -134,8 +136,8 @@ def test_a_folder_of_the_users_is_left_alone(folder):
 def test_code_with_no_file_counts_by_what_it_does():
     """As in a notebook."""
     cell = (
-        "import dataclasses, functools, mixlane\n"
-        "SCALE = 1\n"
+        "import dataclasses, functools, re, mixlane\n"
+        "SCALE = re.compile('1')\n"
         "@functools.cache\n"
         "def step(): return 2 * SCALE\n"
         "@dataclasses.dataclass\n"

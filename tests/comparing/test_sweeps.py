@@ -67,7 +67,7 @@ def test_repeats_give_a_row_per_run_and_means_with_intervals(traffic, tmp_path):
     assert found["results"][0][key] == alone[key]
     assert not any(str(SEED) in path.read_text("utf-8") for path in out.rglob("*.*"))
     assert "mean of 3 repeats" in (out / "report-to-share.html").read_text("utf-8")
-    (curve,) = panels(found)["What group_size changes"][0]["data"]
+    (curve,) = panels(found)["Varying group_size"][0]["data"]
     assert (curve["name"], curve["x"]) == ("joint at 2 m", [2, 6])
     assert curve["error_y"]["array"][0] == mean[f"{key}_margin"]
 

@@ -101,15 +101,23 @@ def test_the_page_opens_with_each_aims_gain_and_cost():
 
 def test_an_aim_claims_only_what_was_measured():
     doubt, tracking, sharing = comparison(joint(0.96), run("none", 1.0))["aims"].values()
-    assert list(doubt) == ["Not tried"] and "not tried" in sharing["Limit"]
+    assert "not tried" in doubt["Note"] and "not tried" in sharing["Limit"]
     assert tracking["Gain"].startswith("None that is clear")
     assert comparison(joint(0.1, consistent=False), run("slow", 0.5))["aims"] == {}
+
+
+def test_what_a_weak_tracker_loses_anyway_is_no_protection():
+    undefended = swap() | {f"followed_end_to_end{end}": 0.37 for end in ("", "_low", "_high")}
+    summary = comparison(undefended, joint(0.36, heard_share=0.5))
+    assert "No scheme here clearly" in summary["findings"]["Verdict"]
+    _, tracking, _ = summary["aims"].values()
+    assert tracking["Gain"].startswith("None that is clear") and "hears only 50%" in tracking["Limit"]
 
 
 def test_bits_with_no_message_moved_come_with_the_trips_followed():
     one_budget, two = comparison(swap(), run("none", 1.0)), comparison(swap(1.0), swap(2.0))
     assert "100% (97 to 100%) of trips are followed" in one_budget["findings"]["Who sent it"]
-    assert not ranking.is_unbeaten(two["results"][0], two["results"], ranking.PLAIN)
+    assert not ranking.is_unbeaten(one_budget["results"][0], one_budget["results"], ranking.PLAIN)
     bars, curves = (next(iter(panels(summary).values()))[0] for summary in (one_budget, two))
     assert bars["data"][0]["type"] == "bar"
     assert bars["layout"]["annotations"][0]["text"] == "swap at 2 m: 0.300, 100% followed"

@@ -82,6 +82,11 @@ def _declared(scheme: SchemeMaker, name: str) -> tuple[Any, str]:
     return found.default, inspect.formatannotation(found.annotation).strip("'")
 
 
+def _takes_number(scheme: SchemeMaker, name: str) -> bool:
+    default, annotation = _declared(scheme, name)
+    return isinstance(default, int | float) or annotation in _NUMBER_TYPES
+
+
 def _is_one_text(scheme: SchemeMaker, name: str, text: str, others: Mapping[str, Any]) -> bool:
     """Whether text with commas is a single value of this parameter, and not a list of values."""
     if os.path.exists(text):  # noqa: PTH110
@@ -91,7 +96,7 @@ def _is_one_text(scheme: SchemeMaker, name: str, text: str, others: Mapping[str,
     default, annotation = _declared(scheme, name)
     if isinstance(default, str | os.PathLike) or _TEXT_TYPE.search(annotation):
         return True
-    if isinstance(default, int | float) or annotation in _NUMBER_TYPES:
+    if _takes_number(scheme, name) or all(isinstance(_value(piece), list | dict) for piece in _pieces(text)):
         return False
     return _runs_with(scheme, {**others, name: text})
 
@@ -100,10 +105,11 @@ def _check_list(scheme: SchemeMaker, key: str, text: str, values: list[Any]) -> 
     """Refuse values of the wrong kind here, since the scheme's own code would be blamed for them."""
     if "" in _pieces(text):
         raise InputError(f"--set {key} is {text!r}, which has an empty value. Remove the extra comma.")
-    default, annotation = _declared(scheme, key.rpartition(".")[2])
-    takes_number = type(default) in (int, float) or annotation in _NUMBER_TYPES
-    if takes_number and (bad := [value for value in values if isinstance(value, str)]):
-        raise InputError(f"--set {key} has the value {bad[0]!r}. Give numbers, as in --set {key}=5,10,20.")
+    name = key.rpartition(".")[2]
+    default, _ = _declared(scheme, name)
+    if _takes_number(scheme, name) and (bad := [value for value in values if isinstance(value, str)]):
+        wanted = "true or false" if isinstance(default, bool) else f"numbers, as in --set {key}=5,10,20"
+        raise InputError(f"--set {key} has the value {bad[0]!r}. Give {wanted}.")
     if isinstance(default, list | tuple) and not any(isinstance(value, list) for value in values):
         remedy = f"For one range or list, write --set '{key}=[{text}]'."
         if scheme.kind is not SCHEMES.built_in_class(scheme.given):
@@ -125,6 +131,8 @@ def set_values(texts: Sequence[str], schemes: Sequence[SchemeMaker]) -> dict[str
                 values = [_listed_value(piece) for piece in pieces]
                 for one in concerned:
                     _check_list(one, key, text, values)
+        elif isinstance(values[0], list) and any(_takes_number(one, name) for one in concerned):
+            notice(f"{key} gets {text} as one value. To try each number, leave the brackets out.")
         vary.setdefault(key, []).extend(values)
     return vary
 

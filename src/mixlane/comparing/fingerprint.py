@@ -6,6 +6,7 @@ files that were edited since their import. The second covers modules that are im
 
 import ast
 import contextlib
+import copyreg
 import functools
 import hashlib
 import importlib.util
@@ -147,7 +148,8 @@ class _Walk:
             return [value.fget if isinstance(value, property) else value.func]
         if hasattr(value, "__wrapped__"):  # such as a cached or compiled function
             return [value.__wrapped__]
-        reduced = value.__reduce_ex__(4)  # what pickle would store
+        reduce = copyreg.dispatch_table.get(type(value))
+        reduced = reduce(value) if reduce else value.__reduce_ex__(4)  # what pickle would store
         if isinstance(reduced, str):
             return [reduced]
         return [list(part) if isinstance(part, Iterator) else part for part in reduced]

@@ -127,13 +127,13 @@ def _parameters(plan: Plan, setting: Setting) -> Row:
     """The values that a setting is run with. A shared argument counts only if it is not at its default."""
     variant, scheme = setting.variant, setting.variant.scheme
     options = Settings(target_bits=plan.target_bits, **plan.shared_options)
-    values = variant.given | parameters_of(scheme)
+    values = parameters_of(scheme) | variant.given_values
     values |= {name: value for name, value in options.changed().items() if scheme.takes(name)}
     values.setdefault("tau", options.tau)  # it weighs the error of every scheme
     for name in ("rms", "target_bits", "profile"):
         if name in values and scheme.takes(name) and (name == "rms" or values[name] is None):
             del values[name]  # the budget is among the figures
-    return plain_values(values) | variant.varied_values
+    return plain_values(values)
 
 
 def _gathered(plan: Plan, settings: list[Setting], by_setting: list[list[Outcome]], scene: Scene) -> Sweep:

@@ -20,6 +20,7 @@ from mixlane.runs.run import Run
 from mixlane.runs.sizes import split_by_size
 from mixlane.schemes.built_in import BuiltInScheme
 from mixlane.schemes.joint.sender import OutOfReach
+from mixlane.schemes.pull import tracking_caveats
 from mixlane.traffic.table import Trace, Traffic
 
 _IN_MEMORY_ROWS = 2_000_000
@@ -103,6 +104,7 @@ def trial(traffic: Traffic, plan: Plan, setting: Setting, seed: int, scene: Scen
     """Run and audit one setting. With a ``scene``, also keep what the run sent in it."""
     label, scheme = setting.label, setting.variant.scheme
     options = plan.shared_options | asdict(setting.broadcast) | {"seed": seed}
+    pull = getattr(scheme, "pull", None)
     if not scheme.takes("period"):
         options.pop("period", None)
     with scratch_folder() as folder:
@@ -117,7 +119,8 @@ def trial(traffic: Traffic, plan: Plan, setting: Setting, seed: int, scene: Scen
         if audited["followed_end_to_end"] is None:
             notes.append(f"The attack on {label} vouches for nothing: {why_blind(audited)}.")
         elif plan.listening:
-            notes += audited["notes"]
+            # A caveat on one scheme's pull would be read as one on all. The findings make that point.
+            notes += [note for note in audited["notes"] if note not in tracking_caveats(pull)]
         if not scheme.promises_bits:  # its notes are on saturation, which the row shows
             notes += run.info.notes
         summary: Mapping[str, Any] = run.summary

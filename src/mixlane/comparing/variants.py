@@ -102,10 +102,14 @@ class Variant:
     """The parameters of which several values are tried."""
 
     @property
-    def varied_values(self) -> dict[str, Any]:
-        """In a form that JSON can hold, and that tells them apart."""
+    def given_values(self) -> dict[str, Any]:
+        """Those values as the scheme holds them, in a form that JSON can hold and that tells them apart."""
         values = self.given | parameters_of(self.scheme)
-        return plain_values({name: _dict_as_text(values[name]) for name in self.varied})
+        return plain_values({name: _dict_as_text(values[name]) for name in self.given})
+
+    @property
+    def varied_values(self) -> dict[str, Any]:
+        return {name: self.given_values[name] for name in self.varied}
 
     def with_option(self, name: str, value: Any) -> "Variant":
         """The same with one of several values of a shared argument."""

@@ -27,7 +27,9 @@ Answer = dict[str, str]
 
 def _doubt(results: Sequence[Result]) -> Answer:
     if not (runs := [run for run in results if moves_no_message(run)]):
-        return {"Not tried": "Add the scheme swap. It changes no collision warning, and hinders no tracker."}
+        return {
+            "Note": "It was not tried: add it to the schemes. It changes no warning, and hinders no tracker."
+        }
     best = max(runs, key=lambda run: run[_BITS])
     return {
         "Gain": f"With {run_name(best)}, an eavesdropper who knows every true position lacks "
@@ -35,7 +37,7 @@ def _doubt(results: Sequence[Result]) -> Answer:
         "senders right.",
         "Cost": f"Cars send each other's true states, which lie {metres(best['rms_expected'])} (RMS) from "
         f"their own. {side_effects(best)}",
-        "Limit": f"It hides no car's place or path: {followed(best)} of trips are followed.",
+        "Limit": f"It hides no place or path: {followed(best)} of trips are followed, as with no defence.",
     }
 
 
@@ -55,7 +57,7 @@ def _rival(best: Result, results: Sequence[Result]) -> str:
 def _tracking(results: Sequence[Result], trip_s: float) -> Answer:
     own = [run for run in by_followed(results) if run["promises_bits"] and not moves_no_message(run)]
     if not own:
-        return {"Not tried": "Add the scheme joint or fleet. Both cause missed and false collision warnings."}
+        return {"Note": "Neither was tried: add one to the schemes. Both cause missed and false warnings."}
     best, baseline = own[0], no_defence(results)
     against = f", against {share(baseline[FOLLOWED])} with no defence" if baseline else ""
     gain = "" if hinders_tracking(best, results) else "None that is clear on this traffic. "
@@ -63,6 +65,10 @@ def _tracking(results: Sequence[Result], trip_s: float) -> Answer:
     if other := next((run for run in own if run["scheme_name"] != best["scheme_name"]), None):
         gain += f" With {run_name(other)}, it is {followed(other)}."
     limit = "A better tracker may follow more."
+    if best.get("heard_share") is not None:
+        limit = f"This tracker hears only {share(best['heard_share'])} of the messages. {limit}"
+    if not baseline:
+        limit += " Add the scheme none to see how many are followed with no defence."
     if keeps_places(best):
         limit += " Points merge, and so confuse a tracker, only at a pull of 1."
     if trip_s < _SHORT_TRIP_S:
@@ -75,7 +81,10 @@ def _sharing(results: Sequence[Result], messages: int) -> Answer:
     gain = "It shuffles pieces of trips in time, and writes nothing unless its attacks follow few trips."
     cost = "It drops messages, and destroys headways, signal timing and origin-destination flows."
     limit = "It is for recorded data only, needs a few hundred trips on shared roads, and gives no proof."
-    if run := next((run for run in by_followed(results) if run["warnings_false_share"] is None), None):
+    run = next((run for run in by_followed(results) if run["warnings_false_share"] is None), None)
+    if run and not run["messages"]:
+        limit += f" Of this traffic, its method, {run_name(run)}, keeps nothing."
+    elif run:
         gain += f" With its method, {run_name(run)}, {followed(run)} of the trips that are left are followed."
         cost += f" Here it keeps {share(run['messages'] / messages)} of the messages."
     else:

@@ -36,7 +36,7 @@ from mixlane.report.words import (
 )
 from mixlane.results import Comparison
 
-VERDICT = "Verdict"
+VERDICT, NOTES = "Verdict", "Notes"
 _USUAL_M = 2.0
 _BITS = "entropy_bits_per_message_measured"
 _LEAST_BITS = 0.001

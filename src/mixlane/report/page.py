@@ -10,7 +10,7 @@ from mixlane.comparing.sweep import Sweep
 from mixlane.metrics.collision_warnings import COLLISION_M, WARNING_S
 from mixlane.report import charts, ranking, words
 from mixlane.report.aims import QUESTION
-from mixlane.report.findings import VERDICT, subject
+from mixlane.report.findings import NOTES, VERDICT, subject
 from mixlane.report.markup import asset, document, paragraph, section, table, terms
 from mixlane.report.panels import panels
 from mixlane.report.per_vehicle import cover, map_data
@@ -46,6 +46,7 @@ def page(summary: Comparison, done: Sweep | None = None) -> str:
     from plotly.offline import get_plotlyjs
 
     results, found = words.shown_rows(summary), dict(summary["findings"])
+    notes = found.pop(NOTES, None)
     figures: dict[str, list[charts.Figure]] = {}
     data: dict[str, Any] = {"charts": figures}
     trackers = words.tracker_columns(results)
@@ -53,6 +54,7 @@ def page(summary: Comparison, done: Sweep | None = None) -> str:
         *_opening(summary),
         paragraph(found.pop(VERDICT), "verdict"),
         terms(found.items(), "findings"),
+        terms([(NOTES, notes)] if notes else []),
         _trade_off(results, figures),
         _all_runs(summary),
         section("Trips followed by each tracker", _explained_table(trackers, ranking.by_followed(results))),
@@ -176,7 +178,8 @@ def _assumptions(summary: Comparison) -> str:
     results, settings = words.shown_rows(summary), summary["settings"]
     numbers = {"warning_s": f"{WARNING_S:g}", "collision_m": f"{COLLISION_M:g}"}
     for key in ("tau", "max_shift", "group_size", "period"):
-        used = {run[key] for run in results if isinstance(run.get(key), int | float)} or {settings[key]}
-        numbers[key] = " or ".join(f"{value:g}" for value in sorted(used))
+        used = {run[key] for run in results if isinstance(run.get(key), int | float)}
+        given = settings[key] if isinstance(settings[key], list) else [settings[key]]
+        numbers[key] = " or ".join(f"{value:g}" for value in sorted(used or given))
     chance = words.repeats_note(summary) or "Each figure comes from one random run."
     return section("Assumptions", Template(asset("assumptions.html")).substitute(numbers, chance=chance))

@@ -97,7 +97,8 @@ def _curve(index: int, name: str, points: Sequence[tuple[float, Result]], key: s
 
 def _error_bars(runs: Sequence[Result], key: str, colour: str) -> dict[str, Any]:
     errors = [_error(run, key) for run in runs]
-    return {"array": errors, "visible": any(errors), "color": colour, "thickness": 1}
+    below = [min(error, run[key] or 0.0) for run, error in zip(runs, errors, strict=True)]
+    return {"array": errors, "arrayminus": below, "visible": any(errors), "color": colour, "thickness": 1}
 
 
 def _layout(key: str, runs: Sequence[Result]) -> dict[str, Any]:
@@ -155,13 +156,18 @@ def _bar_panel(runs: Sequence[Result], key: str) -> Figure:
     return {"data": [bars], "layout": layout}
 
 
+def _measured(runs: Sequence[Result]) -> list[str]:
+    return [key for key in _PANELS if any(run[key] is not None for run in runs)]
+
+
 def panels(summary: Comparison) -> dict[str, list[Figure]]:
     """By a section's title, its panels. There is a section for each number of which several were tried."""
     sections = {}
     for axis, curves in _curves(summary).items():
-        title = "What an error budget buys" if axis == _ERROR_AXIS else f"What {axis} changes"
-        sections[title] = [_curve_panel(axis, curves, key) for key in _PANELS]
+        title = "What an error budget buys" if axis == _ERROR_AXIS else f"Varying {axis}"
+        drawn = [run for points in curves.values() for _, run in points]
+        sections[title] = [_curve_panel(axis, curves, key) for key in _measured(drawn)]
     runs = shown_rows(summary)
     if sections or len(runs) == 1:
         return sections
-    return {"What each scheme buys": [_bar_panel(runs, key) for key in _PANELS]}
+    return {"What each scheme buys": [_bar_panel(runs, key) for key in _measured(runs)]}

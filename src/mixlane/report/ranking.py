@@ -69,8 +69,12 @@ def betters(result: Result, results: Sequence[Result], cost: Cost) -> list[Resul
 
 
 def no_defence(results: Sequence[Result]) -> Result | None:
-    """The run that changes nothing, if there is one with a share of trips followed."""
-    return next((run for run in results if run["changes_nothing"] and run[FOLLOWED] is not None), None)
+    """The run that changes nothing, or else one that gives a tracker the same true tracks."""
+    alike = [run for run in results if run["changes_nothing"] or moves_no_message(run)]
+    measured = (run for run in alike if run[FOLLOWED] is not None)
+    return min(
+        measured, key=lambda run: (not run["changes_nothing"], -run.get("adoption", 1.0)), default=None
+    )
 
 
 def _bound(result: Result, side: str) -> float:
@@ -100,9 +104,8 @@ def hinders_tracking(result: Result, results: Sequence[Result]) -> bool:
 def is_unbeaten(result: Result, results: Sequence[Result], cost: Cost) -> bool:
     """Whether a run passed its audit and nothing beats it. Merely equalling no defence does not count."""
     own = point(result, cost)
-    if moves_no_message(result):
-        return False
-    if not result["changes_nothing"] and any(r["changes_nothing"] and point(r, cost) == own for r in results):
+    baseline = no_defence(results)
+    if baseline and result is not baseline and (moves_no_message(result) or point(baseline, cost) == own):
         return False
     return bool(result["consistent"] and own and not betters(result, results, cost))
 
