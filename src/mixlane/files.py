@@ -109,8 +109,10 @@ def discard_unfinished() -> None:
         _remove(draft)
 
 
-def no_temporary_room(error: OSError) -> InputError:
-    """The error for a temporary file that could not be written."""
+def no_temporary_room(error: OSError, path: Path | None = None) -> InputError:
+    """The error for a temporary file that could not be written. Only one on a shared disk has a ``path``."""
+    if path:
+        return cannot_write(path.parent, error)
     place = tempfile.tempdir or os.environ.get("TMPDIR", "The temporary folder")
     return InputError(
         f"{place}: cannot write temporary files ({error.strerror or error}). "

@@ -48,6 +48,8 @@ class RunSummary(Adoption):
     crs: str | None
     notes: list[str]
     format: NotRequired[str]
+    parts: NotRequired[int]
+    part_messages: NotRequired[int]
     group_size: NotRequired[int]
     phi: NotRequired[float]
     period_s: NotRequired[float]

@@ -26,6 +26,7 @@ from reading_tools import (
 
 import mixlane
 from mixlane.io.parsing import json_records, text
+from mixlane.traffic.real_fixes import table_of_fixes
 from mixlane.traffic.table import Trace
 
 LAT, LON, X, Y = (pl.col(name) for name in ("lat", "lon", "x", "y"))
@@ -122,7 +123,8 @@ def test_held_positions_are_left_out(speed):
 
 def test_clocks_that_go_forward_leave_no_gap_and_keep_the_local_time():
     local = T + 1_711_850_400 - 5 + 3600 * (T >= 5)  # 2024-03-31 01:59:55
-    fixes = Trace(mixlane.read(cars(1).with_columns(t=pl.from_epoch(local.cast(int))))).real_fixes().table
+    real = Trace(mixlane.read(cars(1).with_columns(t=pl.from_epoch(local.cast(int))))).real_fixes()
+    fixes = table_of_fixes(real.by_vehicle(), real.clean)
     assert fixes["time"].diff().max() == 1
     assert (fixes["time"] + fixes["utc_offset"]).to_list() == cars(1).select(local).to_series().to_list()
 

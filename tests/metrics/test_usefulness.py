@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 from scipy.stats import wasserstein_distance
 
-from mixlane.metrics.usefulness import Layout, SurveyedInput, geh
+from mixlane.metrics import usefulness
+from mixlane.metrics.usefulness import Comparison, Layout, geh
 
 NO_BORDERS = {"x": [], "y": []}
 
@@ -33,11 +34,26 @@ def step_of(messages):
     return round(messages.select(pl.col("time").diff().over("pseudonym").min()).item() or 1.0, 6)
 
 
-def measure(states, published, rows=10_000, periods=(0, 340), borders=NO_BORDERS, trim_m=0.0):
-    true = as_published(states)
-    surveyed = SurveyedInput([true.with_columns(sender="vehicle_index")], step_of(true), len(true))
-    batches = published.sort("time").with_columns(sender="pseudonym").iter_slices(rows)
-    return surveyed.compare(batches, Layout(step_of(published), periods, borders, 10.0, trim_m))[0]
+def compared(states, published, steps, periods, trim_m=0.0, bundles=1):
+    """The vehicles are dealt into ``bundles``, each of which is measured by itself."""
+    true, sent = (
+        as_published(states).with_columns(sender="vehicle_index"),
+        published.with_columns(sender="pseudonym"),
+    )
+    layout = Layout(*steps, periods, (true["time"].min(), true["time"].max()), 10.0, trim_m)
+
+    def rows(table, bundle):
+        own = table.filter(pl.col("vehicle_index") % bundles == bundle).sort("sender", "time")
+        return {column.name: column.to_numpy() for column in own.drop("vehicle").cast(float)}
+
+    return Comparison(
+        [usefulness.measure(rows(true, n), rows(sent, n), layout) for n in range(bundles)], layout
+    )
+
+
+def measure(states, published, periods=(0, 340), borders=NO_BORDERS, **options):
+    steps = step_of(as_published(states)), step_of(published)
+    return compared(states, published, steps, periods, **options).figures(borders, len(states))
 
 
 def test_geh_of_two_flows():
@@ -47,7 +63,7 @@ def test_geh_of_two_flows():
 @pytest.mark.parametrize("rate", [1, 10])
 def test_unchanged_messages_lose_nothing(rate):
     states = road(rate).filter(pl.col("x") < 475)
-    result = measure(states, as_published(states), rows=700)
+    result = measure(states, as_published(states), bundles=7)
     assert (result["kept_share"], result["busy_cells"], result["busy_cells_away"]) == (1.0, 10, 10)
     assert (result["geh_under_5_share"], result["mean_speed_error"]) == (1.0, 0.0)
     assert result["speed_distance_mps"] == 0.0
@@ -67,10 +83,12 @@ def test_sparse_messages_are_counted_by_the_distance_driven_and_show_no_braking(
     """Each fix is a piece, and three lie in a cell. Counting pseudonyms would give three times the cars."""
     states = pl.concat(drive(car, 10 * car, [50 / 6] * 60).gather_every(2) for car in range(30))
     single = (
-        as_published(states).filter(pl.col("vehicle_index") < 27).with_columns(sender=pl.int_range(pl.len()))
+        as_published(states)
+        .filter(pl.col("vehicle_index") < 27)
+        .with_columns(pseudonym=pl.int_range(pl.len()))
     )
-    surveyed = SurveyedInput([as_published(states).with_columns(sender="vehicle_index")], 2.0, len(states))
-    result, cells = surveyed.compare([single], Layout(2.0, (0, 400), NO_BORDERS, 0.0, 0.0))
+    comparison = compared(states, single, (2.0, 2.0), (0, 400), bundles=2)
+    result, cells = comparison.figures(NO_BORDERS, len(states)), pl.concat(comparison.published())
     assert cells["count"].to_list() == pytest.approx([27] * 10)
     assert result["count_shortfall"] == pytest.approx(0.1)
     assert result["hard_braking_input"] is None
@@ -101,7 +119,7 @@ def test_directions_and_periods_are_counted_apart():
 def test_standing_counts_toward_the_mean_speed():
     # Each car has five messages at 10 m/s in the one cell, and five at rest. Without those, 5 becomes 10.
     states = pl.concat(drive(car, car, [10] * 3 + [0] * 5 + [10] * 2) for car in range(20))
-    result = measure(states, as_published(states).filter(pl.col("vx") > 0), rows=7)
+    result = measure(states, as_published(states).filter(pl.col("vx") > 0), bundles=3)
     assert (result["busy_cells"], result["mean_speed_error"]) == (1, 1.0)
     assert result["speed_distance_mps"] == pytest.approx(5.0)
 
@@ -114,8 +132,8 @@ def test_the_distance_between_speeds_agrees_with_scipy():
     assert measure(states, published)["speed_distance_mps"] == pytest.approx(expected, abs=0.01)
 
 
-@pytest.mark.parametrize(("rate", "rows"), [(1, 1), (1, 1000), (10, 37)])
-def test_hard_braking_is_matched_by_vehicle_and_true_time(rate, rows):
+@pytest.mark.parametrize(("rate", "bundles"), [(1, 1), (1, 4), (10, 2)])
+def test_hard_braking_is_matched_by_vehicle_and_true_time(rate, bundles):
     def braking(vehicle, at_s, deceleration):
         time = np.arange(12 * rate) / rate
         return drive(vehicle, 0, 20 - deceleration * np.clip(time - at_s, 0, 2), rate)
@@ -125,7 +143,7 @@ def test_hard_braking_is_matched_by_vehicle_and_true_time(rate, rows):
     published = as_published(
         pl.concat([braking(0, 2, 5), braking(1, 2, 3), braking(2, 8, 5), braking(3, 2, 5)])
     )
-    result = measure(states, published.with_columns(pl.col("time") + 100), rows=rows)
+    result = measure(states, published.with_columns(pl.col("time") + 100), bundles=bundles)
     assert [result[f"hard_braking_{kind}"] for kind in ("input", "kept", "invented")] == [3, 1, 2]
 
 

@@ -18,7 +18,7 @@ from mixlane.metrics.entropy import Eavesdropper
 from mixlane.releasing.census import ids_last
 from mixlane.releasing.clock import folded
 from mixlane.releasing.fixes import gather_fixes
-from mixlane.releasing.kept_columns import with_publishable_columns
+from mixlane.releasing.kept_columns import publishable_columns
 from mixlane.releasing.settings import ShuffleSettings
 from mixlane.releasing.survey import survey
 from mixlane.runs.ground_truth import read_ground_truth
@@ -165,9 +165,12 @@ def test_a_column_that_stays_with_a_vehicle_is_refused_by_name(column):
 def test_classes_that_are_rare_together_are_blank():
     number = pl.col("vehicle").str.slice(1).cast(int)
     trace = Trace(read(commuters().with_columns(tall=number < 35, red=number.is_between(34, 50))))
-    trips = survey(gather_fixes(trace, ("tall", "red")), DRIVERS, ShuffleSettings())
-    assert (1, 1) in trips.kept.unique().rows()
-    assert set(with_publishable_columns(trips).kept.rows()) == {(1, 0), (0, 1), (0, 0), (None, None)}
+    source = gather_fixes(trace, ("tall", "red"))
+    surveyed = survey(trace, source, ShuffleSettings())
+    codes = surveyed.bundles[0].rows.get().kept
+    assert len(set(zip(*codes.values(), strict=True))) == 4
+    published = pl.DataFrame(publishable_columns(surveyed, source.kept).of(codes))
+    assert set(published.rows()) == {(1, 0), (0, 1), (0, 0), (None, None)}
 
 
 @pytest.mark.parametrize(
@@ -208,8 +211,9 @@ def test_nothing_public_depends_on_a_trip_that_is_dropped():
 
 
 def test_ids_that_change_every_week_do_not_last():
-    vehicle, time = np.repeat(np.arange(10), 28), np.tile(np.arange(28.0) * DAY, 10)
-    assert ids_last(vehicle, time) and not ids_last(4 * vehicle + (time // DAY // 7).astype(int), time)
+    mondays = np.tile(np.arange(4.0), 10) * 7 * DAY
+    assert ids_last(np.full(10, 28), np.zeros(10), np.full(10, 27 * DAY))
+    assert not ids_last(np.full(40, 7), mondays, mondays + 6 * DAY)
 
 
 def test_the_weekend_is_folded_onto_a_second_day():

@@ -100,7 +100,10 @@ def test_no_timing_rounding_or_order_reveals_a_move_or_a_rate(seed, rate, epoch)
     )
     for public in seen.iter_columns():
         for secret in ("move", "rate", "true_middle"):
-            assert stats.spearmanr(public, pieces[secret]).pvalue > 1e-5, (public.name, secret)
+            assert stats.spearmanr(public, pieces[secret], nan_policy="omit").pvalue > 1e-5, (
+                public.name,
+                secret,
+            )
     first_period = pieces.filter(pl.col("true_middle") < run.summary["periods"][1] - 1)
     assert stats.spearmanr(first_period["start"], first_period["true_middle"]).pvalue > 1e-5
 

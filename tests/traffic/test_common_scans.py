@@ -10,7 +10,7 @@ from reading_tools import assert_close, scene, states
 import mixlane
 from mixlane.io.readers import frames
 from mixlane.traffic import assembly, resampling, sampling, sorting
-from mixlane.traffic.sorting import Sorter
+from mixlane.traffic.sorting import sorted_rows
 
 CLEAN = scene()
 
@@ -163,7 +163,7 @@ def test_clean_input_is_not_sorted_again_and_gives_the_same(monkeypatch, batch):
     table = whole.filter((pl.col("vehicle") != "b") | ~pl.col("time").is_between(1, 3))
     expected = mixlane.read(table.reverse())
     monkeypatch.setattr(frames, "BLOCK_ROWS", batch)
-    monkeypatch.delattr(assembly, "Sorter")
+    monkeypatch.delattr(assembly, "sorted_rows")
     traffic = mixlane.read(table.sort("time", "vehicle", descending=[False, True]))
     assert traffic.to_frame().equals(table)
     assert traffic.summary == expected.summary
@@ -174,10 +174,13 @@ def test_sorter_agrees_with_python_and_keeps_equal_keys_together(batches):
     with pytest.MonkeyPatch.context() as patch:
         for name in ("RUN_ROWS", "FENCE_ROWS", "FENCES_PER_BLOCK"):
             patch.setattr(sorting, name, 3)
-        sorter = Sorter("vehicle", "time")
-        for batch in batches:
-            sorter.add(dict(zip(("vehicle", "time"), np.array(batch, float).reshape(-1, 2).T, strict=True)))
-        blocks = [list(zip(rows["vehicle"], rows["time"], strict=True)) for rows in sorter.blocks()]
+        columns = (np.array(batch, float).reshape(-1, 2).T for batch in batches)
+        whole = sorted_rows(({"vehicle": one, "time": other} for one, other in columns), "vehicle", "time")
+        sections = [list(section.blocks()) for section in whole.sections(4)]
+        blocks = [list(zip(rows["vehicle"], rows["time"], strict=True)) for own in sections for rows in own]
+        for division in (sections, [[rows] for rows in whole.blocks(whole=True)]):
+            vehicles = [{one for rows in own for one in rows["vehicle"]} for own in division]
+            assert sum(map(len, vehicles)) == len({key[0] for batch in batches for key in batch})
     keys = [key for block in blocks for key in block]
     assert keys == sorted(key for batch in batches for key in batch)
     assert sum(len(set(block)) for block in blocks) == len(set(keys))

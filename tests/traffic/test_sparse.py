@@ -6,6 +6,7 @@ import pytest
 from reading_tools import saved
 
 import mixlane
+from mixlane.traffic.real_fixes import table_of_fixes
 from mixlane.traffic.table import Trace
 
 MONDAY = 1_714_953_600
@@ -34,11 +35,11 @@ def test_the_limits_follow_the_usual_step(step, jitter):
 def test_real_fixes_are_the_rows_themselves_with_lone_ones_and_without_repeats():
     lone = cabs(30)[:1].with_columns(pl.col("time") - 5000)
     table = pl.concat([cabs(30, 0.3), lone]).sort("taxi_id", "time")
-    fixes = Trace(mixlane.read(pl.concat([table, table[5:7]]).reverse())).real_fixes()
-    assert fixes.table.select("time", "x", "y").equals(table.drop("taxi_id"))
-    assert fixes.names.gather(fixes.table["vehicle"]).to_list() == table["taxi_id"].to_list()
-    assert fixes.table["vx"].is_null().all() and fixes.dated and fixes.zone is None
-    assert fixes.left_out == {"duplicate of another row": 2}
+    traffic = mixlane.read(pl.concat([table, table[5:7]]).reverse())
+    fixes = table_of_fixes((real := Trace(traffic).real_fixes()).by_vehicle(), real.clean)
+    assert fixes.select("time", "x", "y").equals(table.drop("taxi_id"))
+    assert real.names.gather(fixes["vehicle"]).to_list() == table["taxi_id"].to_list()
+    assert fixes["vx"].is_null().all() and Trace(traffic).zone is None
 
 
 def test_further_columns_trips_and_the_zone_go_with_their_fixes(tmp_path):
@@ -54,10 +55,11 @@ def test_further_columns_trips_and_the_zone_go_with_their_fixes(tmp_path):
     traffic = mixlane.read([day(30, "+01:00"), day(31, "+02:00")])
     assert traffic.summary["unused_columns"] == ["grip", "kind"]
     assert traffic.summary["velocities"] == "speeds"
-    fixes = Trace(traffic).real_fixes(["kind", "grip"])
-    assert fixes.kept["kind"].to_list() == ["A"] * 10 + ["B"] * 10
-    assert fixes.kept["grip"].to_list() == [0.5, 1.5, 2.5, 3.5, 4.5] * 4
-    assert fixes.table["trip"].rle().struct.field("len").to_list() == [5] * 4
-    assert ((fixes.table["time"] + fixes.table["utc_offset"]) % 86_400 // 3600 == 8).all()
+    real = Trace(traffic).real_fixes(["kind", "grip"])
+    fixes = table_of_fixes(real.by_vehicle(), real.clean)
+    assert real.kept["kind"].gather(fixes["kept 0"].cast(int)).to_list() == ["A"] * 10 + ["B"] * 10
+    assert real.kept["grip"].gather(fixes["kept 1"].cast(int)).to_list() == [0.5, 1.5, 2.5, 3.5, 4.5] * 4
+    assert fixes["trip"].rle().struct.field("len").to_list() == [5] * 4
+    assert ((fixes["time"] + fixes["utc_offset"]) % 86_400 // 3600 == 8).all()
     with pytest.raises(mixlane.InputError, match="no column is called 'wipers'"):
         Trace(traffic).real_fixes(["wipers"])

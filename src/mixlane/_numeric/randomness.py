@@ -31,6 +31,10 @@ class Randomness:
             return cls(secrets.token_bytes(32))
         return cls(hashlib.sha256(b"mixlane seed %d" % whole_number("seed", seed)).digest())
 
+    def keyed(self, purpose: str) -> "Randomness":
+        """Independent randomness for one step or one task."""
+        return Randomness(hmac.digest(self._key, b"key for " + purpose.encode(), "sha256"))
+
     def bytes(self, purpose: str, first_row: int, rows: int, width: int) -> Bytes:
         """A (rows, width) block of bytes. Use one width per purpose."""
         block, skip = divmod(int(first_row) * width, _AES_BLOCK_BYTES)

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Ints
+from mixlane.attacks.learned.pieces import Pieces
 from mixlane.attacks.rejoining import GapModel, TrackEnds
 from mixlane.attacks.streaming import Attempt, TrackerRun, Training
 from mixlane.traffic.observations import NO_PSEUDONYM, Observations
@@ -48,3 +49,9 @@ class PseudonymAttempt(Attempt):
         if self.gaps is None or len(run.labels) < _LEAST_MESSAGES_PER_TRACK * run.tracks:
             return np.arange(run.tracks)
         return run.ends.rejoined(self.gaps)
+
+    def join_pieces(self, pieces: Pieces) -> Ints:
+        """The same for pseudonyms that are described already."""
+        if self.gaps is None:
+            return np.arange(len(pieces))
+        return TrackEnds.of(pieces.starts, pieces.ends).rejoined(self.gaps)

@@ -89,7 +89,12 @@ def with_built_in(trackers: Iterable[Tracker | str] | Tracker | str) -> dict[str
     return chosen
 
 
+def is_users_own(tracker: Tracker) -> bool:
+    """Whether it must be given all messages at once."""
+    return not isinstance(tracker, StreamingTracker) or type(tracker).follow is not StreamingTracker.follow
+
+
 def attempts_of(tracker: Tracker, knowledge: Knowledge) -> list[Attempt]:
-    if isinstance(tracker, StreamingTracker) and type(tracker).follow is StreamingTracker.follow:
+    if isinstance(tracker, StreamingTracker) and not is_users_own(tracker):
         return tracker.attempts(knowledge)
     return [_OwnAttempt(tracker)]

@@ -106,6 +106,13 @@ class TrackEnds:
     def __init__(self) -> None:
         self._starts, self._ends, self.count = np.empty(0, _END), np.empty(0, _END), 0
 
+    @classmethod
+    def of(cls, starts: _Ends, ends: _Ends) -> "TrackEnds":
+        """From records that have at least the same fields, in order of their start."""
+        own, names = cls(), list(_END.names or ())
+        own._starts, own._ends, own.count = starts[names].astype(_END), ends[names].astype(_END), len(ends)
+        return own
+
     def add(self, heard: Observations, labels: Ints) -> None:
         count = max(self.count, int(labels.max(initial=-1)) + 1)
         if count > len(self._ends):

@@ -11,11 +11,12 @@ import polars as pl
 from mixlane.attacks.base import Tracker
 from mixlane.attacks.custom import with_built_in
 from mixlane.attacks.registry import TRACKERS
-from mixlane.auditing.contest import Contest, prepared_contest
+from mixlane.auditing.contest import prepared_contest
 from mixlane.auditing.controls import controlled_result
 from mixlane.auditing.listeners import USUAL_RANGE_M, Coverage, Listeners, Listening, checked_listening
 from mixlane.auditing.members import Members
 from mixlane.auditing.messages import Truth, messages_as_run
+from mixlane.auditing.moved import audit_moved
 from mixlane.auditing.subject import Subject
 from mixlane.errors import InputError, argument
 from mixlane.io.parsing.source import open_input
@@ -25,14 +26,16 @@ from mixlane.metrics.extrapolation import Extrapolation
 from mixlane.metrics.gospa import Gospa
 from mixlane.metrics.leaks.check import LeakCheck
 from mixlane.metrics.leaks.findings import Findings
+from mixlane.metrics.leaks.folder import check_folder
 from mixlane.metrics.safety import Safety
+from mixlane.pools import thread_pool
 from mixlane.progress import Progress, silent
 from mixlane.results import FORMAT_VERSION, AuditResult, CaptureAudit, SafetyResult
 from mixlane.runs.ground_truth import read_ground_truth
-from mixlane.runs.pools import thread_pool
 from mixlane.runs.run import Run
 from mixlane.runs.sizes import split_by_size
 from mixlane.traffic.observations import GroundTruth
+from mixlane.traffic.site import Site
 from mixlane.traffic.table import Traffic
 
 if TYPE_CHECKING:
@@ -196,8 +199,6 @@ def _coverage(subject: Subject, listening: Listening) -> Coverage:
 
 class Audit(NamedTuple):
     result: AuditResult
-    contest: Contest
-    """The attackers' work, of which more can be asked."""
 
 
 def audit_subject(
@@ -207,7 +208,51 @@ def audit_subject(
     progress: Progress = silent,
     listening: Listening | None = None,
 ) -> Audit:
-    """Read the run once, and give each batch to the leak check, the metrics and the trackers."""
+    run, info = subject.run, subject.run.info
+    figures: dict[str, Any]
+    errors: dict[str, Any] = dict.fromkeys(Safety(info).errors)
+    if not info.moved_in_time:
+        figures, errors = _in_real_time(subject, trackers, progress, listening)
+    elif listening:
+        raise InputError(
+            "These messages are a published table, which nobody has to listen for. Audit it whole."
+        )
+    else:
+        leaks, attack = audit_moved(run, trackers, Site(), progress)
+        figures = {
+            "gospa_m": None,
+            **Eavesdropper(info).result(leaks.mismatches),
+            **attack.tracking,
+            **dict.fromkeys(SafetyResult.__annotations__),
+            "notes": [*attack.notes, *leaks.notes],
+        }
+    result = {
+        "format_version": FORMAT_VERSION,
+        "scheme": info.scheme,
+        "messages": info.messages,
+        "vehicles": info.vehicles,
+        "rms_expected": info.rms_expected if subject.has_truth else None,
+        **figures,
+    }
+    if info.max_followed is not None:
+        high = figures["followed_end_to_end_high"]
+        result |= {
+            "max_followed": info.max_followed,
+            "target_met": high is not None and high <= info.max_followed,
+        }
+    if per_vehicle:
+        columns = {f"rms_{name}": values and values.per_vehicle() for name, values in errors.items()}
+        result["per_vehicle"] = run.vehicles.select("vehicle").with_columns(**columns).to_dicts()
+    return Audit(cast(AuditResult, result))
+
+
+def _in_real_time(
+    subject: Subject, trackers: dict[str, Tracker], progress: Progress, listening: Listening | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Read the run once, and give each batch to the leak check, the metrics and the trackers.
+
+    Returns the figures, and by name the errors of the messages or None.
+    """
     run, info = subject.run, subject.run.info
     leak_check = LeakCheck(run) if subject.made_here else None
     members = Members(info)
@@ -228,11 +273,7 @@ def audit_subject(
         safety.add(batch, believed)
         gospa.add(believed)
 
-    has_costs = subject.has_truth and not info.moved_in_time
-    if listening and info.moved_in_time:
-        raise InputError(
-            "These messages are a published table, which nobody has to listen for. Audit it whole."
-        )
+    has_costs = subject.has_truth
     coverage = _coverage(subject, listening) if listening else None
     with thread_pool() as pool:
         trial = members.batches(read_ground_truth(run))
@@ -249,31 +290,14 @@ def audit_subject(
                 job.result()
         progress("Training and scoring the trackers", 1, 2)
         tracking = controlled_result(contest, subject, pool)
-    leaks = leak_check.result() if leak_check else Findings()
-    unknown = dict.fromkeys(SafetyResult.__annotations__)
-    result = {
-        "format_version": FORMAT_VERSION,
-        "scheme": info.scheme,
-        "messages": info.messages,
-        "vehicles": info.vehicles,
-        "rms_expected": info.rms_expected if subject.has_truth else None,
+    leaks = check_folder(run) if leak_check else Findings()
+    leaks.extend(leak_check.result() if leak_check else Findings())
+    figures = {
         "gospa_m": gospa.result() if has_costs else None,
         **members.facts(),
         **eavesdropper.result(leaks.mismatches + members.giveaways()),
         **tracking,
-        **(safety.result() if has_costs else unknown),
+        **(safety.result() if has_costs else dict.fromkeys(SafetyResult.__annotations__)),
         "notes": [*subject.notes, *contest.notes, *leaks.notes],
     }
-    if info.max_followed is not None:
-        high = tracking["followed_end_to_end_high"]
-        result |= {
-            "max_followed": info.max_followed,
-            "target_met": high is not None and high <= info.max_followed,
-        }
-    if per_vehicle:
-        errors = {
-            f"rms_{name}": errors.per_vehicle() if has_costs else None
-            for name, errors in safety.errors.items()
-        }
-        result["per_vehicle"] = run.vehicles.select("vehicle").with_columns(**errors).to_dicts()
-    return Audit(cast(AuditResult, result), contest)
+    return figures, safety.errors if has_costs else dict.fromkeys(safety.errors)

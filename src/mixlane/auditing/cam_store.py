@@ -14,7 +14,7 @@ from mixlane.io.readers.capture import read_cams
 from mixlane.io.readers.pcap import is_capture
 from mixlane.traffic.observations import codes
 from mixlane.traffic.rows import Rows, Stored
-from mixlane.traffic.sorting import Sorter
+from mixlane.traffic.sorting import sorted_rows
 from mixlane.traffic.spool import Spool
 
 UNKNOWN_CERTIFICATE = -1.0
@@ -34,10 +34,7 @@ def _table(rows: Rows) -> pl.DataFrame:
 
 def sorted_by(tables: Iterable[pl.DataFrame], major: str, minor: str) -> Iterator[pl.DataFrame]:
     """Sort tables of numbers on disk by two columns that have no blanks. Equal keys share a block."""
-    sorter = Sorter(major, minor)
-    for table in tables:
-        sorter.add(_rows(table))
-    return map(_table, sorter.blocks())
+    return map(_table, sorted_rows(map(_rows, tables), major, minor).blocks())
 
 
 def _as_numbers(cams: pl.DataFrame, first_row: int) -> pl.DataFrame:

@@ -1,31 +1,30 @@
-"""Running all trackers on a run, and keeping the strongest result."""
+"""Running all trackers on messages that are sent in real time."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import islice
-from typing import NamedTuple, TypeVar, cast
+from typing import cast
 
 import numpy as np
 import polars as pl
 
-from mixlane._numeric.compiled import Bools, Ints
 from mixlane._numeric.memory import return_freed_memory
 from mixlane.attacks.base import Tracker
 from mixlane.attacks.custom import attempts_of
 from mixlane.attacks.floors import DrawingLots, NearestEnds
-from mixlane.attacks.learned.first_pass import PieceAttempt, PieceRun
+from mixlane.attacks.learned.first_pass import PieceRun
 from mixlane.attacks.learned.pieces import MOST_FURTHER
-from mixlane.attacks.streaming import Attempt, Knowledge, StreamingTracker, TrackerRun, Training
+from mixlane.attacks.streaming import Attempt, Knowledge, StreamingTracker, Training
 from mixlane.auditing.listeners import Coverage
-from mixlane.metrics.following import Exposure, Following
+from mixlane.auditing.outcomes import Outcome, Outcomes, scored, strongest
+from mixlane.metrics.following import Exposure
 from mixlane.metrics.heard_log import HeardLog, Reception
 from mixlane.metrics.joints import Joints
 from mixlane.metrics.marks import ColumnTest
-from mixlane.metrics.shares import by_trip_length, wilson_interval
-from mixlane.metrics.trip_log import TripLog
-from mixlane.results import JointScore, ListenerCountRow, TrackerScore, TrackingResult
+from mixlane.metrics.trip_log import GrowingLog
+from mixlane.pools import OrderedPool
+from mixlane.results import ListenerCountRow, TrackingResult
 from mixlane.runs.ground_truth import meant_columns
-from mixlane.runs.pools import OrderedPool
 from mixlane.schemes.custom import scheme_of
 from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.observations import NO_PSEUDONYM, GroundTruth, Observations, codes
@@ -37,24 +36,6 @@ Entries = dict[str, list[Attempt]]
 """By the name of the tracker."""
 NEAREST_ENDS, DRAWING_LOTS = "the floor of nearest ends", "the floor of drawing lots"
 """The names of the floors among the entries. They count for the claim, and are reported as controls."""
-_Score = TypeVar("_Score", TrackerScore, JointScore)
-_NO_JOINTS: JointScore = {
-    "joints": 0,
-    "joints_right": None,
-    "sighting_median_m": None,
-    "sighting_p95_m": None,
-}
-
-
-class _Outcome(NamedTuple):
-    score: TrackerScore
-    counted: Bools
-    followed: Bools
-    """Both per trip, and by place."""
-    followed_while_heard: float
-    joints: JointScore
-    successor: Ints | None
-    """Per piece, if the attempt joins pieces."""
 
 
 def knowledge_of(info: RunInfo) -> Knowledge:
@@ -75,6 +56,15 @@ def floors(knowledge: Knowledge) -> Entries:
     return {NEAREST_ENDS: [NearestEnds(knowledge)], **lots}
 
 
+def left_out_trackers(trackers: dict[str, Tracker], trips: int) -> dict[str, str]:
+    """By name, why a tracker cannot be used on so many trips."""
+    return {
+        name: reason
+        for name, tracker in trackers.items()
+        if isinstance(tracker, StreamingTracker) and (reason := tracker.left_out_because(trips))
+    }
+
+
 class Contest:
     """Several attempts on one stream of batches. ``trackers`` are those whose names the ``entries`` bear."""
 
@@ -84,7 +74,7 @@ class Contest:
         trackers: dict[str, Tracker],
         entries: Entries,
         pool: OrderedPool,
-        log: TripLog,
+        log: GrowingLog,
     ) -> None:
         self._knowledge, self._trackers, self._entries = knowledge, trackers, entries
         self._pool, self._log = pool, log
@@ -96,8 +86,6 @@ class Contest:
         # The rest is known after `result`.
         self.joints: Joints | None = None
         """None if there is no piece."""
-        self.successors: dict[str, Ints | None] = {}
-        """How each tracker joined the pieces of ``piece_run``, if it joins pieces."""
         self.floors: dict[str, float] = {}
         """The share of trips that each floor followed."""
 
@@ -141,61 +129,25 @@ class Contest:
         shared = pl.DataFrame({"time": batch.heard.row_time, "name": names}).is_duplicated().to_numpy()
         return batch.heard._replace(pseudonym=np.where(shared, NO_PSEUDONYM, names))
 
-    def _outcome(self, attempt: Attempt) -> _Outcome:
-        run, joints = self._runs[attempt.first_pass], self.joints
-        if not (joints and isinstance(attempt, PieceAttempt) and isinstance(run, PieceRun)):
-            return self._scored(run, attempt.join(run, self.training))
-        guess = attempt.successors(run, self.training)
-        if not self._knowledge.scheme.periods:
-            return self._scored(run, run.final_tracks(guess))._replace(successor=guess)
-        # A track of moved pieces is not bound by time, so it could hold a trip's pieces in any order.
-        unbroken = self._scored(run, run.final_tracks(np.where(guess == joints.successor, guess, -1)))
-        followed = joints.followed(guess)
-        share = float(followed.mean())
-        unbroken.score.update({"followed_end_to_end_by_place": share, "followed_end_to_end_by_sender": share})
-        right = joints.score(joints.kept_with_vehicle(guess))
-        return _Outcome(unbroken.score, unbroken.counted, followed, share, right, guess)
+    def _outcome(self, attempt: Attempt) -> Outcome:
+        run = self._runs[attempt.first_pass]
+        return scored(self._log, run.labels, attempt.join(run, self.training), self.joints, self._exposure)
 
-    def _scored(self, run: TrackerRun, final: Ints) -> _Outcome:
-        """Score the tracks of a first pass, given the number of each one's final track."""
-        trips = len(self._log.vehicle)
-        scorers = {
-            way: Following(trips, by_place=way == "place", exposure=self._exposure)
-            for way in ("place", "sender")
-        }
-        for sightings, messages in self._log.sightings():
-            labels = final[run.labels.read(messages.start, messages.stop)]
-            for scorer in scorers.values():
-                scorer.add(sightings, labels)
-        place, joints = scorers["place"], _NO_JOINTS
-        score: dict[str, float] = {"trips": trips, "trips_never_heard": int((~place.counted).sum())}
-        for way, scorer in scorers.items():
-            score |= {f"{name}_by_{way}": value for name, value in scorer.result().items()}
-        while_heard = float(place.followed_while_heard.sum() / max(place.counted.sum(), 1))
-        if self.joints:
-            joints = self.joints.score(self.joints.on_one_track(lambda some: final[run.labels.take(some)]))
-        return _Outcome(cast(TrackerScore, score), place.counted, place.followed, while_heard, joints, None)
-
-    def _outcomes(self) -> dict[str, list[_Outcome]]:
+    def _outcomes(self) -> Outcomes:
         for run in self._runs.values():
             run.finish()
         return_freed_memory()
         if NEAREST_ENDS in self._entries and self.piece_run.tracks:
             true = self.piece_run.known_joints(self.training).successor
             self.joints = Joints(self.piece_run.pieces(), true, self._log, self._knowledge.interval_s)
-        left_out = {
-            name: reason
-            for name, tracker in self._trackers.items()
-            if isinstance(tracker, StreamingTracker)
-            and (reason := tracker.left_out_because(len(self._log.vehicle)))
-        }
+        left_out = left_out_trackers(self._trackers, len(self._log.vehicle))
         self.notes += dict.fromkeys(left_out.values())
         entries = {name: attempts for name, attempts in self._entries.items() if name not in left_out}
         outcomes = self._pool.map(self._outcome, (one for many in entries.values() for one in many))
         return {name: list(islice(outcomes, len(attempts))) for name, attempts in entries.items()}
 
     def best_entries(self) -> Entries:
-        def merit(pair: tuple[Attempt, _Outcome]) -> float:
+        def merit(pair: tuple[Attempt, Outcome]) -> float:
             return pair[1].followed_while_heard + pair[1].score["traceability_by_place"]
 
         return {
@@ -204,32 +156,14 @@ class Contest:
         }
 
     def result(self) -> TrackingResult:
-        """Each figure is the highest that any attempt reached. Headlines are by place.
-
-        The result lacks its ``controls``, which :func:`mixlane.auditing.controls.controlled_result` adds.
-        """
+        """The strongest result. :func:`mixlane.auditing.controls.controlled_result` adds its controls."""
         return self._result(self._outcomes())
 
-    def _result(self, outcomes: dict[str, list[_Outcome]]) -> TrackingResult:
-        self.successors = {name: many[0].successor for name, many in outcomes.items()}
-        scores = {name: _highest([one.score for one in many]) for name, many in outcomes.items()}
-        self.floors = {name: scores[name]["followed_end_to_end_by_place"] for name in floors(self._knowledge)}
-        every = [one for many in outcomes.values() for one in many]
-        best, vehicle = max(every, key=lambda one: int(one.followed.sum())), self._log.vehicle
-        followed = best.followed[best.counted]
-        low, high = wilson_interval(int(followed.sum()), len(followed))
-        exposed = max(len(np.unique(vehicle[one.followed])) for one in every)
-        result = {
-            "followed_end_to_end": best.score["followed_end_to_end_by_place"],
-            "followed_end_to_end_low": low,
-            "followed_end_to_end_high": high,
-            **_highest(list(scores.values())),
-            **_highest([one.joints for one in every]),
-            "vehicles_followed": exposed / max(len(np.unique(vehicle[best.counted])), 1),
-            "by_trip_length": by_trip_length(followed, self._log.duration[best.counted]),
-            "trackers": {name: score for name, score in scores.items() if name not in self.floors},
-        }
-        return cast(TrackingResult, result)
+    def _result(self, outcomes: Outcomes) -> TrackingResult:
+        result, self.floors = strongest(
+            outcomes, floors(self._knowledge), self._log.vehicle, self._log.duration
+        )
+        return result
 
 
 class WeakerContest(Contest):
@@ -241,7 +175,7 @@ class WeakerContest(Contest):
         trackers: dict[str, Tracker],
         entries: Entries,
         pool: OrderedPool,
-        log: TripLog,
+        log: GrowingLog,
         coverage: Coverage,
     ) -> None:
         self._coverage, self._heard_log = coverage, HeardLog(log, self._reception)
@@ -259,7 +193,7 @@ class WeakerContest(Contest):
         for contest in self.with_fewer_listeners:
             contest.add(batch)
 
-    def _outcomes(self) -> dict[str, list[_Outcome]]:
+    def _outcomes(self) -> Outcomes:
         self._exposure = self._heard_log.exposure()
         return super()._outcomes()
 
@@ -282,24 +216,12 @@ class WeakerContest(Contest):
         return result
 
 
-def _highest(scores: list[_Score]) -> _Score:
-    """Per key, the highest value. A key that is None in one score is so in all."""
-    figures = cast(list[dict[str, float]], scores)
-    return cast(
-        _Score,
-        {
-            key: None if first is None else max(score[key] for score in figures)
-            for key, first in figures[0].items()
-        },
-    )
-
-
 def prepared_contest(
     info: RunInfo,
     trackers: dict[str, Tracker],
     batches: Iterable[GroundTruth],
     pool: OrderedPool,
-    new_log: Callable[[], TripLog],
+    new_log: Callable[[], GrowingLog],
     coverage: Coverage | None = None,
 ) -> Contest:
     """All attempts for a short run. For a long one, those that did best on the first of its ``batches``."""

@@ -6,16 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from mixlane._numeric.compiled import Bools
-from mixlane.attacks.floors import nearest_in_real_time
 from mixlane.attacks.learned.tracker import Learned
 from mixlane.attacks.streaming import Knowledge
 from mixlane.auditing.contest import DRAWING_LOTS, NEAREST_ENDS, Contest, floors
 from mixlane.auditing.subject import Subject
 from mixlane.metrics.trip_log import RealTimeLog
+from mixlane.pools import OrderedPool
 from mixlane.results import TrackingResult
 from mixlane.runs.ground_truth import read_ground_truth
-from mixlane.runs.pools import OrderedPool
 from mixlane.schemes.built_in import Disclosure
 from mixlane.traffic.observations import NO_PSEUDONYM, GroundTruth, Observations
 from mixlane.traffic.trips import UNBROKEN_STEPS
@@ -24,9 +22,6 @@ PASS_MARK = 0.5
 """An attack passes if it lists this share of the true joints, and gets this share of its known answer."""
 LOW_FIGURE = 0.5
 """A lower share of trips followed is given only if the attack passed."""
-_THINNING = 50
-"""Fixes a minute apart in a busy town cannot be joined even at their true times. In traffic this much thinner
-they can, unless the attack is blind."""
 _SAMPLE_ROWS = 1 << 17
 
 
@@ -39,26 +34,6 @@ class Answer(NamedTuple):
     def passes(self) -> bool:
         """Either figure will do: long trips have many joints, and easy traffic has almost none."""
         return self.followed is None or max(self.followed, self.joints_right or 0.0) >= PASS_MARK
-
-
-def told_true_times(contest: Contest, told: Bools, thinning: int = 1) -> Answer:
-    """Attack moved pieces again, knowing the true times of those that are ``told``.
-
-    With ``thinning``, the trips are dealt into that many groups, each of which has the roads to itself.
-    """
-    run, joints = contest.piece_run, contest.joints
-    assert joints
-    later = joints.trip % thinning * 2.0 * (joints.true_end.max() - joints.true_start.min())
-    start, end = (np.where(told, time + later, np.nan) for time in (joints.true_start, joints.true_end))
-    if Learned.name in contest.successors:
-        labels = run.known_joints(contest.training)
-        problem = run.problem(contest.training).told(start, end, labels)
-        guess = problem.successors(labels, problem.shows_style)
-    else:
-        guess = nearest_in_real_time(run.pieces(), start, end, joints.successor)
-    right = joints.score(joints.kept_with_vehicle(guess))["joints_right"]
-    followed, vehicle = joints.followed(guess), contest.training.vehicle
-    return Answer(float(followed.mean()), right, len(np.unique(vehicle[followed])) / len(np.unique(vehicle)))
 
 
 def _undefended(subject: Subject) -> Iterator[GroundTruth]:
@@ -93,14 +68,6 @@ def _on_true_states(subject: Subject, pool: OrderedPool) -> Answer:
     return answer
 
 
-def _known_answer(contest: Contest, subject: Subject, pool: OrderedPool) -> Answer:
-    if not subject.run.info.moved_in_time:
-        return _on_true_states(subject, pool)
-    return (
-        told_true_times(contest, np.ones(len(contest.joints.trip), np.bool_)) if contest.joints else Answer()
-    )
-
-
 def why_blind(result: TrackingResult) -> str:
     """Say which control an attack failed."""
     controls = result["controls"]
@@ -113,20 +80,29 @@ def why_blind(result: TrackingResult) -> str:
 
 
 def controlled_result(contest: Contest, subject: Subject, pool: OrderedPool) -> TrackingResult:
-    """The contest's result with its controls. If they fail, a low share of trips followed is withheld."""
+    """The contest's result with its controls."""
     result, listed = contest.result(), None
-    if contest.joints and Learned.name in contest.successors:
+    if contest.joints and Learned.name in result["trackers"]:
         run, training = contest.piece_run, contest.training
         listed = run.problem(training).joints_listed(run.known_joints(training))
-    answer = _known_answer(contest, subject, pool)
-    thinned = None
-    if not answer.passes and subject.run.info.moved_in_time:
-        thinned = told_true_times(
-            contest, np.ones(len(contest.piece_run.pieces()), np.bool_), _THINNING
-        ).joints_right
+    contest.notes += add_controls(result, contest.floors, listed, _on_true_states(subject, pool))
+    return result
+
+
+def add_controls(
+    result: TrackingResult,
+    floors: dict[str, float],
+    listed: float | None,
+    answer: Answer,
+    thinned: float | None = None,
+) -> list[str]:
+    """Add the controls. If they fail, withhold a low share of trips followed, and return a note.
+
+    ``thinned`` is the share of joints made right when the known answer is tried again in thinner traffic.
+    """
     result["controls"] = {
-        "nearest_ends": contest.floors[NEAREST_ENDS],
-        "drawing_lots": contest.floors.get(DRAWING_LOTS),
+        "nearest_ends": floors[NEAREST_ENDS],
+        "drawing_lots": floors.get(DRAWING_LOTS),
         "joints_listed": listed,
         "known_answer_followed": answer.followed,
         "known_answer_joints_right": answer.joints_right,
@@ -135,14 +111,14 @@ def controlled_result(contest: Contest, subject: Subject, pool: OrderedPool) -> 
         "passed": (answer.passes or (thinned or 0.0) >= PASS_MARK)
         and (listed is None or listed >= PASS_MARK),
     }
-    if not result["controls"]["passed"] and result["followed_end_to_end_by_place"] < LOW_FIGURE:
-        result["followed_end_to_end"] = result["vehicles_followed"] = None
-        result["followed_end_to_end_low"] = result["followed_end_to_end_high"] = None
-        result["by_trip_length"] = []
-        for row in result.get("by_listeners", ()):
-            row["followed_end_to_end"] = None
-        contest.notes.append(
-            f"The attack vouches for nothing, so no share of trips followed is given: {why_blind(result)}. "
-            "Another attacker may do far better."
-        )
-    return result
+    if result["controls"]["passed"] or result["followed_end_to_end_by_place"] >= LOW_FIGURE:
+        return []
+    result["followed_end_to_end"] = result["vehicles_followed"] = None
+    result["followed_end_to_end_low"] = result["followed_end_to_end_high"] = None
+    result["by_trip_length"] = []
+    for row in result.get("by_listeners", ()):
+        row["followed_end_to_end"] = None
+    return [
+        f"The attack vouches for nothing, so no share of trips followed is given: {why_blind(result)}. "
+        "Another attacker may do far better."
+    ]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from mixlane.metrics.trip_log import RealTimeLog, ReplayLog, TripLog
+from mixlane.metrics.trip_log import RealTimeLog
 from mixlane.runs.run import Run
 from mixlane.traffic.trips import longest_pause_s
 
@@ -22,7 +22,5 @@ class Subject:
     def of_run(cls, run: Run) -> "Subject":
         return cls(run, made_here=True)
 
-    def new_log(self) -> TripLog:
-        if self.run.info.moved_in_time:
-            return ReplayLog()
+    def new_log(self) -> RealTimeLog:
         return RealTimeLog(self.run.info.vehicles, longest_pause_s(self.run.info.interval_s))

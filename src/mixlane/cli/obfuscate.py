@@ -13,9 +13,11 @@ from mixlane.cli.options import (
     Parameters,
     Period,
     PublishSize,
+    Scheduler,
     Seed,
     TargetBits,
     Tau,
+    Workers,
     option,
     parameter_values,
 )
@@ -38,7 +40,7 @@ def obfuscate(
     ] = None,
     target_bits: TargetBits = None,
     format: Annotated[
-        str, option("--format", "csv|parquet|pcap", "Of the messages; pcap holds CAMs.")
+        str, option("--format", "FORMAT", "csv, parquet, parquet-parts for a cluster, or pcap for CAMs.")
     ] = "csv",
     force: Force = False,
     seed: Seed = None,
@@ -70,13 +72,8 @@ def obfuscate(
         Path | None, option("--profile", "FILE", "Never look ahead: set prices from this profile.", "Scheme")
     ] = None,
     threads: Annotated[int | None, option("--threads", "N", "By default one per core.", "Scale")] = None,
-    workers: Annotated[
-        int | None, option("--workers", "N", "Start a local Dask cluster of N processes.", "Scale")
-    ] = None,
-    scheduler: Annotated[
-        str | None,
-        option("--scheduler", "ADDRESS", "Use this Dask cluster. It sees true positions.", "Scale"),
-    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     chunk_size: Annotated[
         int | None,
         option("--chunk-size", "N", "Messages per piece of work. No effect on the result.", "Scale"),
@@ -104,9 +101,9 @@ def obfuscate(
     Broadcast(generation, publish_size, adoption).check(ready)
     check_format(format)
     check_place(out, force, source.paths)
-    with progress_bar() as progress:
+    with progress_bar() as progress, source.read_for(out, format, scheduler, workers, progress) as traffic:
         run = engine.obfuscate(
-            source.read(progress),
+            traffic,
             **chosen,
             scheme=ready,
             generation=generation,

@@ -14,6 +14,12 @@ def option(name: str, metavar: str, text: str, panel: str | None = None) -> Any:
 
 
 Out = Annotated[Path, typer.Option("--out", "-o", metavar="FOLDER", help="Where to write.", readable=False)]
+Workers = Annotated[
+    int | None, option("--workers", "N", "Start a local Dask cluster of N processes.", "Scale")
+]
+Scheduler = Annotated[
+    str | None, option("--scheduler", "ADDRESS", "Use this Dask cluster. It sees true positions.", "Scale")
+]
 Force = Annotated[bool, option("--force", "", "Replace an earlier result that mixlane wrote there.")]
 TargetBits = Annotated[
     float | None,

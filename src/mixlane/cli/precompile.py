@@ -16,7 +16,7 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from importlib.resources import as_file, files
 
-from mixlane.runs.pools import cores
+from mixlane.pools import cores
 
 _SECONDS_OF_TRAFFIC = 5.0
 _START = "import sys; sys.path[:] = sys.argv[1:]; from mixlane.cli.precompile import main; main()"

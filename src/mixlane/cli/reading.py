@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
@@ -12,8 +13,10 @@ import typer
 from mixlane.cli.terminal import notice
 from mixlane.errors import InputError
 from mixlane.progress import Progress, silent
+from mixlane.schemes.settings import PARTS
 
 if TYPE_CHECKING:
+    from mixlane.traffic.site import Site
     from mixlane.traffic.table import Traffic
 
 
@@ -26,11 +29,27 @@ class Source:
     options: dict[str, Any] = field(default_factory=dict)
     """The other keywords of :func:`mixlane.read`, where a flag gave them."""
 
-    def read(self, progress: Progress = silent, *, quiet: bool = False) -> "Traffic":
-        """Read the files and, unless ``quiet``, say on stderr what was left out or assumed."""
-        from mixlane.io.reading import read
+    @contextmanager
+    def read_for(
+        self, out: Path, format: str, scheduler: str | None, workers: int | None, progress: Progress
+    ) -> Iterator["Traffic"]:
+        """Read the files on the cluster if its workers are to write the output, and else here."""
+        from mixlane.runs.cluster import shared_site
 
-        traffic = read(self.paths, origin=self.origin, progress=progress, **self.options)
+        if format != PARTS or (scheduler is None and workers is None):
+            yield self.read(progress)
+            return
+        with shared_site(scheduler, workers, out, progress) as site:
+            yield self.read(progress, site=site)
+
+    def read(
+        self, progress: Progress = silent, *, quiet: bool = False, site: "Site | None" = None
+    ) -> "Traffic":
+        """Read the files and, unless ``quiet``, say on stderr what was left out or assumed."""
+        from mixlane.io.reading import read_at
+        from mixlane.traffic.site import Site
+
+        traffic = read_at(site or Site(), self.paths, progress, origin=self.origin, **self.options)
         if not quiet:
             summary = traffic.summary
             for reason, count in summary["left_out"].items():

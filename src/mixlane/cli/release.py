@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import mixlane
-from mixlane.cli.options import Force, Out, option
+from mixlane.cli.options import Force, Out, Scheduler, Workers, option
 from mixlane.cli.reading import Source, with_traffic
 from mixlane.cli.terminal import JsonFlag, notice, print_json, progress_bar
 from mixlane.errors import ReleaseRefused
@@ -22,7 +22,9 @@ def release(
     max_followed: Annotated[
         float, option("--max-followed", "SHARE", "The largest share of trips that may be followed, 0 to 1.")
     ] = 0.1,
-    format: Annotated[str, option("--format", "csv|parquet", "Of the messages.")] = "csv",
+    format: Annotated[
+        str, option("--format", "FORMAT", "csv, parquet, or parquet-parts for a cluster.")
+    ] = "csv",
     days: Annotated[
         str,
         option(
@@ -47,6 +49,8 @@ def release(
         option("--seed", "N", "For repeatable experiments. Whoever guesses it can undo the shuffle."),
     ] = None,
     as_json: JsonFlag = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Shuffle recorded traffic for sharing, and confirm that few of its trips can be followed."""
     from mixlane.cli.release_summary import print_release
@@ -54,11 +58,21 @@ def release(
 
     # Refuse a wrong flag now, not after a long file has been read.
     columns = tuple(name.strip() for names in keep or () for name in names.split(","))
-    check_release(max_followed, format, days, timezone, ids, columns)
+    check_release(
+        max_followed,
+        format,
+        days,
+        timezone,
+        ids,
+        columns,
+        on_cluster=workers is not None or scheduler is not None,
+    )
     check_place(out, force, source.paths)
     try:
-        with progress_bar() as progress:
-            traffic = source.read(progress)
+        with (
+            progress_bar() as progress,
+            source.read_for(out, format, scheduler, workers, progress) as traffic,
+        ):
             run = mixlane.release(
                 traffic,
                 max_followed,
@@ -73,6 +87,8 @@ def release(
                 licence=licence,
                 seed=seed,
                 force=force,
+                workers=workers,
+                scheduler=scheduler,
                 progress=progress,
             )
     except ReleaseRefused as refusal:

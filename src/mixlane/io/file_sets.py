@@ -6,6 +6,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,15 @@ import polars as pl
 
 from mixlane.errors import InputError
 from mixlane.io.folders import file_labels, path_columns
-from mixlane.io.infer.recording import ROWS_PER_FILE
+from mixlane.io.infer.storing import ROWS_PER_FILE
 from mixlane.io.parsing.input_file import InputFile
 from mixlane.io.parsing.source import share_read
 from mixlane.io.readers.recognition import read_tables, with_known_layout
 from mixlane.io.schema.columns import PLACE_IN_FILES, Header, plain
 from mixlane.io.schema.options import Options
-from mixlane.io.schema.table import PREVIEW_ROWS, Batches, ReadingLog, Table
+from mixlane.io.schema.table import PREVIEW_ROWS, Batches, ReadingLog, Section, Table
 from mixlane.traffic.rows import BLOCK_ROWS
+from mixlane.traffic.site import in_sections
 
 _FIRST_FILES, _SPREAD_FILES = 12, 8
 """The files of which a joined table's preview is made."""
@@ -53,6 +55,15 @@ class _Part(NamedTuple):
     cells: dict[_Key, pl.Series]
 
 
+class _Share(NamedTuple):
+    """What one task reads of a group of files."""
+
+    row_groups: dict[int, list[int]]
+    """By the number of the file."""
+    folder: Path
+    """The one from which relative paths start. A worker has another."""
+
+
 def _kind(table: Table) -> Hashable:
     """Return what files must share to be one table. In JSON, a member may be absent from a whole file."""
     labels = () if table.container == "JSON" and table.notation else tuple(table.header.labels)
@@ -62,8 +73,15 @@ def _kind(table: Table) -> Hashable:
 class FileSet:
     """The files of one reading. :meth:`groups` yields them in sets that are each read as one table."""
 
-    def __init__(self, paths: Sequence[str], options: Options, report: Callable[[float], None]) -> None:
+    def __init__(
+        self,
+        paths: Sequence[str],
+        options: Options,
+        report: Callable[[float], None],
+        share: _Share | None = None,
+    ) -> None:
         """``report`` is told how many of the files have been read."""
+        self._share = share
         self.paths, self.labels, self._options, self._report = paths, file_labels(paths), options, report
         self._columns = path_columns(paths, self.labels) if paths[1:] else {}
         self._known: dict[str, Any] = {}
@@ -77,7 +95,9 @@ class FileSet:
         self, number: int, log: ReadingLog, *, final: bool = True
     ) -> Iterator[tuple[InputFile, list[Table]]]:
         with naming(self.paths[number], final=final), contextlib.ExitStack() as cleanup:
-            file = InputFile(self.paths[number], self._options, log, cleanup, self._known)
+            path = str(self._share.folder / self.paths[number]) if self._share else self.paths[number]
+            file = InputFile(path, self._options, log, cleanup, self._known)
+            file.row_groups = self._share.row_groups.get(number) if self._share else None
             yield file, read_tables(file)
 
     def groups(self) -> Iterator[list[int]]:
@@ -110,7 +130,7 @@ class FileSet:
         """Open a group as one table, or a workbook as one for each sheet. This may be done again."""
         log.file_number = group[0] + 1
         if self.paths[1:] and self._can_lead(group[0]):
-            yield [self._joined(group, log)]
+            yield [replace(self._joined(group, log), sections=functools.partial(self._sections, group))]
             return
         with self._open(group[0], log, final=False) as (file, tables):
 
@@ -119,8 +139,38 @@ class FileSet:
                     self._report(len(self._done) + share_read(file.stream))
                     yield batch
 
-            yield [replace(table, batches=functools.partial(reported, table)) for table in tables]
+            sections = functools.partial(self._sections, group[:1])
+            yield [
+                replace(one, batches=functools.partial(reported, one), sections=sections) for one in tables
+            ]
         self._done.add(group[0])
+
+    def _sections(self, group: list[int]) -> list[Section]:
+        """There are none unless the group's files are all of one kind, which can be read in row groups."""
+        kinds, row_groups = set(), []
+        for number in group:
+            if not Path(self.paths[number]).is_file():  # a pipe cannot be opened again
+                return []
+            with self._open(number, ReadingLog()) as (_, (table, *_)):
+                if table.empty:
+                    self.empty.add(number)
+                    continue
+                kinds.add(_kind(table))
+                if len(kinds) > 1 or not table.row_groups:
+                    return []
+                row_groups += [(number, place, rows) for place, rows in enumerate(table.row_groups)]
+        self._done.update(group)
+        sections, first_row = [], 0
+        for own in in_sections(row_groups, lambda row_group: row_group[2]):
+            share = _Share(defaultdict(list), Path.cwd())
+            for number, place, _ in own:
+                share.row_groups[number].append(place)
+            opener = functools.partial(_open_share, self.paths, self._options, group, share)
+            sections.append(
+                Section(opener, first_row, [share.folder / self.paths[n] for n in share.row_groups])
+            )
+            first_row += sum(rows for *_, rows in own)
+        return sections
 
     def _joined(self, group: list[int], log: ReadingLog) -> Table:
         with self._open(group[0], ReadingLog()) as (_, (first, *_)):
@@ -161,7 +211,7 @@ class FileSet:
     ) -> Iterator[list[_Part]]:
         """Read the group's files of this ``kind``, and yield their cells a block's worth at a time."""
         parts, rows = [], 0
-        for number in group:
+        for number in self._share.row_groups if self._share else group:
             with self._open(number, log) as (file, (table, *_)):
                 if table.empty:
                     self.empty.add(number)
@@ -170,7 +220,8 @@ class FileSet:
                     self._later[_kind(table)][number] = None
                     continue
                 present = {key: index for index, key in enumerate(_keys(table)) if key in keys}
-                first_row, all_usable = 0, not log.first_unusable
+                first_row = sum(table.row_groups[: file.row_groups[0]]) if file.row_groups else 0
+                all_usable = not log.first_unusable
                 for batch in table.batches([*present.values()] or [0]):
                     if all_usable and log.first_unusable.startswith("on line"):
                         log.file_number, all_usable = number + 1, False
@@ -185,6 +236,14 @@ class FileSet:
             self._done.add(number)
         if parts:
             yield parts
+
+
+@contextlib.contextmanager
+def _open_share(
+    paths: Sequence[str], options: Options, group: list[int], share: _Share, log: ReadingLog
+) -> Iterator[Table]:
+    with FileSet(paths, options, lambda _: None, share).tables(group, log) as tables:
+        yield tables[0]
 
 
 def _keys(table: Table) -> list[_Key]:

@@ -13,6 +13,7 @@ from mixlane.io.infer import sense
 from mixlane.io.infer.column_roles import MARK
 from mixlane.io.infer.placement import Crs
 from mixlane.io.infer.recording import RawRecording, record
+from mixlane.io.infer.storing import Storage
 from mixlane.io.infer.unit_inference import UnitInference
 from mixlane.io.infer.vehicle_ids import what_ids_name
 from mixlane.io.merging import Input
@@ -21,9 +22,10 @@ from mixlane.io.readers.sumo import read_network_location
 from mixlane.io.schema.columns import POINT_X
 from mixlane.io.schema.options import Options
 from mixlane.io.schema.table import ReadingLog, Table
+from mixlane.progress import Progress
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import Rows, repeats
-from mixlane.traffic.spool import Spool
+from mixlane.traffic.site import Site
 
 _Opener = Callable[[ReadingLog], contextlib.AbstractContextManager[list[Table]]]
 _Recorder = Callable[[Options, ReadingLog], RawRecording]
@@ -32,8 +34,8 @@ _Recorder = Callable[[Options, ReadingLog], RawRecording]
 class Interpreter:
     """Interprets one source after another under the same options."""
 
-    def __init__(self, options: Options) -> None:
-        self._options, self._spool = options, Spool(np.float64)
+    def __init__(self, options: Options, site: Site, progress: Progress) -> None:
+        self._options, self._storage = options, Storage(site, site.shelf(), progress)
         self._offset = (0.0, 0.0)
         self._chosen_crs = None if options.crs is None else Crs.named(options.crs)
         if options.network is not None:
@@ -63,8 +65,10 @@ class Interpreter:
 
                 def record_again(options: Options, log: ReadingLog, number: int = number) -> RawRecording:
                     with open_tables(log) as again:
-                        spool = Spool(np.float64) if options.marks else self._spool
-                        return record(with_known_layout(again[number], options, log), options, spool, log)
+                        storage = self._storage
+                        if options.marks:  # these rows are soon let go
+                            storage = storage._replace(shelf=storage.site.shelf())
+                        return record(with_known_layout(again[number], options, log), options, storage, log)
 
                 with naming(f"sheet {table.part!r}") if table.part else contextlib.nullcontext():
                     yield self._interpret(table, record_again, log, place, label)
@@ -77,7 +81,7 @@ class Interpreter:
         if crs is None and table.crs is not None:
             crs = replace(Crs.named(table.crs, "its coordinate system"), starts_far_away=False, area=None)
             leave_grid = options.origin is not None or self.crs not in (None, crs)
-        recording = record(table, options, self._spool, log)
+        recording = record(table, options, self._storage, log)
         if recording.month_first:
             options, log = replace(options, month_first=True), ReadingLog()
             recording = again(options, log)

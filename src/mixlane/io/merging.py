@@ -1,7 +1,6 @@
 """Several inputs as one set of fixes: one list of vehicles, one frame and one set of columns."""
 
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -19,10 +18,11 @@ from mixlane.io.schema.options import Options
 from mixlane.io.schema.table import ReadingLog
 from mixlane.traffic.assembly import Fixes
 from mixlane.traffic.geo import Georeference
-from mixlane.traffic.real_fixes import KEPT_ROW
+from mixlane.traffic.real_fixes import KEPT_ROLES
 from mixlane.traffic.row_counts import RowCounts, nothing_left
-from mixlane.traffic.rows import MICROSECONDS, Rows, count, take
+from mixlane.traffic.rows import MICROSECONDS, Rows, Stored, count, recoded, take
 from mixlane.traffic.sampling import sample_tracks
+from mixlane.traffic.site import Site, in_sections
 
 _YEAR_S = 365 * 86_400
 
@@ -97,11 +97,6 @@ def _roles(inputs: Sequence[Input]) -> set[str]:
     return roles | ({"ax", "ay"} if "acceleration" in roles else set())
 
 
-def _recoded(codes: Floats, new_codes: Ints) -> Floats:
-    """Each code replaced by its entry in ``new_codes``. Blanks stay blank."""
-    return np.append(new_codes, np.nan)[np.nan_to_num(codes, nan=-1).astype(np.intp)]
-
-
 def _span(item: Input) -> Floats:
     """Return the first and the last time in seconds, or bounds on them."""
     span = item.column_roles.seconds(np.array(item.recording.span))
@@ -112,18 +107,45 @@ def _span(item: Input) -> Floats:
     return span
 
 
+@dataclass(frozen=True)
+class _Converter:
+    """Turns one input's stored rows into fixes in the common frame."""
+
+    column_roles: ColumnRoles
+    rank: Floats
+    """From the stored ``vehicle`` to its place among all names."""
+    new_codes: dict[str, Ints]
+    eras: Eras | None
+    frame: Georeference | None
+    local_frame: bool
+    roles: set[str]
+
+    def finish(self, rows: Rows, row_counts: RowCounts) -> Rows:
+        """From rows that are in SI units or degrees already."""
+        rows = self.eras.mended(rows, row_counts) if self.eras else rows
+        if self.frame and self.column_roles.degrees:
+            rows = to_frame(rows, self.frame, row_counts, local=self.local_frame)
+        codes = {role: recoded(rows[role], new) for role, new in self.new_codes.items() if role in rows}
+        return as_fixes(rows | codes, self.roles)
+
+    def fixes(self, stored: Stored, row_counts: RowCounts) -> Rows:
+        rows = stored.get()
+        rows["vehicle"] = self.rank[rows["vehicle"].astype(np.intp)]
+        return self.finish(self.column_roles.convert(rows, row_counts), row_counts)
+
+
+def values_of(inputs: Sequence[Input], role: str) -> pl.Series:
+    """For a role of coded text, what each code among the merged fixes stands for."""
+    return pl.concat(item.recording.coded[role] for item in inputs).unique().sort()
+
+
 def merge(inputs: Sequence[Input], options: Options, crs: Crs | None) -> Fixes:
     """The fixes of all inputs, in metres and microseconds."""
     origin = options.origin
     own_names, frame, roles = _names(inputs), _frame(inputs, origin, crs), _roles(inputs)
     names = own_names[0] if len(inputs) == 1 else pl.concat(own_names).unique().sort()
     ranks = [names.search_sorted(own).to_numpy().astype(np.float64) for own in own_names]
-    coded = {
-        role: pl.concat(item.recording.coded[role] for item in inputs).unique().sort()
-        for role in roles & {"pseudonym", "trip"}
-    }
-    kept_rows = (sum(map(len, item.recording.kept)) for item in inputs)
-    kept_before = list(itertools.accumulate(kept_rows, initial=0))
+    coded = {role: values_of(inputs, role) for role in roles & {"pseudonym", "trip", *KEPT_ROLES}}
 
     ends, eras = np.concatenate([_span(item) for item in inputs]), None
     if not np.ptp(ends) <= _YEAR_S and not options.trust_input:
@@ -135,31 +157,35 @@ def merge(inputs: Sequence[Input], options: Options, crs: Crs | None) -> Fixes:
         eras = Eras.of(item.column_roles.convert(rows, RowCounts())["time"] for item, rows in stored)
         eras = eras if eras.shifts.any() else None
 
-    @functools.cache
-    def new_codes(number: int, role: str) -> Ints:
-        return coded[role].search_sorted(inputs[number].recording.coded[role]).to_numpy()
-
-    def finish(number: int, rows: Rows, row_counts: RowCounts) -> Rows:
-        item, rows = inputs[number], eras.mended(rows, row_counts) if eras else rows
-        if frame and item.column_roles.degrees:
-            rows = to_frame(rows, frame, row_counts, local=not (crs and frame == crs.geo))
-        for role in coded.keys() & rows.keys():
-            rows[role] = _recoded(rows[role], new_codes(number, role))
-        if KEPT_ROW in rows:
-            rows[KEPT_ROW] = rows[KEPT_ROW] + kept_before[number]
-        return as_fixes(rows, roles)
+    converters = [
+        _Converter(
+            item.column_roles,
+            rank[item.recording.rank.astype(np.intp)],
+            {role: own.search_sorted(item.recording.coded[role]).to_numpy() for role, own in coded.items()},
+            eras,
+            frame,
+            not (crs and frame == crs.geo),
+            roles,
+        )
+        for item, rank in zip(inputs, ranks, strict=True)
+    ]
+    units = [
+        (own, block) for own, item in zip(converters, inputs, strict=True) for block in item.recording.stored
+    ]
+    sections = [
+        [functools.partial(own.fixes, block) for own, block in section]
+        for section in in_sections(units, lambda unit: unit[1].rows)
+    ]
 
     def blocks(row_counts: RowCounts) -> Iterator[Rows]:
-        for number, (item, rank) in enumerate(zip(inputs, ranks, strict=True)):
-            for rows in item.recording.blocks(rank):
-                yield finish(number, item.column_roles.convert(rows, row_counts), row_counts)
+        return (own.fixes(block, row_counts) for own, block in units)
 
     rows, row_counts = sum(len(item.recording) for item in inputs), RowCounts()
     if len(inputs) == 1 and not (eras or inputs[0].column_roles.adds_start):
-        sample = finish(0, inputs[0].sample, row_counts)
+        sample = converters[0].finish(inputs[0].sample, row_counts)
     else:
         span = ends.min() * MICROSECONDS, ends.max() * MICROSECONDS
-        sample = sample_tracks(lambda: blocks(row_counts), rows, len(names), span)
+        sample = sample_tracks([lambda: blocks(row_counts)], rows, len(names), span, Site())
     if origin and row_counts.left_out[FAR_AWAY] > count(sample):
         raise InputError(
             f"the positions lie more than 1,000 km from {argument('origin')}. Give a nearer one, or none."
@@ -170,6 +196,6 @@ def merge(inputs: Sequence[Input], options: Options, crs: Crs | None) -> Fixes:
         raise nothing_left(row_counts.left_out)
     resent = any(item.recording.dialect.resends for item in inputs)
     # VeReMi's attackers send a fixed position on purpose.
-    return Fixes(blocks, rows, sample, names, frame).without_stale_rows(
+    return Fixes(sections, rows, sample, names, frame).without_stale_rows(
         resent=resent, mend=not (resent or options.trust_input)
     )

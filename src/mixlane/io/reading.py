@@ -15,21 +15,20 @@ from mixlane.errors import InputError
 from mixlane.io.file_sets import FileSet, naming
 from mixlane.io.folders import files_in
 from mixlane.io.interpreting import Interpreter
-from mixlane.io.merging import Input, merge
+from mixlane.io.merging import Input, merge, values_of
 from mixlane.io.parsing.numbers import typed
-from mixlane.io.parsing.times import UNIX_TIME
 from mixlane.io.readers.frames import is_frame, read_frame
 from mixlane.io.schema.options import Options, checked_columns, checked_units
 from mixlane.io.schema.table import ReadingLog, Table
 from mixlane.io.summary import describe
 from mixlane.progress import Progress, silent
-from mixlane.traffic.assembly import Cleaning, Fixes, assemble, table_of_fixes
+from mixlane.traffic.assembly import Cleaning, Fixes, TrackCleaner, assemble, by_vehicle
 from mixlane.traffic.levels import keep_levels_if_stacked
-from mixlane.traffic.real_fixes import KEPT_ROW, RealFixes
+from mixlane.traffic.real_fixes import KEPT_ROLES, RealFixes
 from mixlane.traffic.row_counts import RowCounts
-from mixlane.traffic.rows import MICROSECONDS
-from mixlane.traffic.scan_clock import ScanClock, choose_scan_clock, default_max_gap
-from mixlane.traffic.table import Trace, Traffic
+from mixlane.traffic.scan_clock import choose_scan_clock, default_max_gap
+from mixlane.traffic.site import Site
+from mixlane.traffic.table import Traffic
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,9 +62,14 @@ def _and_more(place: str, number: int) -> str:
     return place + (f" and {number - 1:,} more" if number > 1 else "")
 
 
-def _read_fixes(sources: Sequence[Any], options: Options, progress: Progress) -> tuple[list[Input], Fixes]:
+def _read_fixes(
+    sources: Sequence[Any], options: Options, site: Site, progress: Progress
+) -> tuple[list[Input], Fixes]:
     """Read and merge files, given as text, and data frames."""
-    interpreter, paths = Interpreter(options), [item for item in sources if isinstance(item, str)]
+    interpreter, paths = (
+        Interpreter(options, site, progress),
+        [item for item in sources if isinstance(item, str)],
+    )
     files = FileSet(paths, options, lambda done: progress("Reading", done, len(sources)))
     inputs: list[Input] = []
     for group in files.groups() if paths else ():
@@ -99,19 +103,15 @@ def _place_of(sources: Sequence[Any]) -> str:
     return _and_more(sources[0] if isinstance(sources[0], str) else _FRAME, len(sources))
 
 
-def _real_fixes(inputs: Sequence[Input], fixes: Fixes, clock: ScanClock, cleaning: Cleaning) -> RealFixes:
-    table, kept = table_of_fixes(fixes, clock, cleaning, row_counts := RowCounts()), pl.DataFrame()
-    if KEPT_ROW in table:
-        kept = pl.concat((part for item in inputs for part in item.recording.kept), how="vertical_relaxed")
-        kept = pl.DataFrame([typed(cells) for cells in kept[table[KEPT_ROW]]])
+def _real_fixes(
+    inputs: Sequence[Input], fixes: Fixes, cleaner: TrackCleaner, keep: Sequence[str], site: Site
+) -> RealFixes:
     return RealFixes(
-        table=table.drop(KEPT_ROW, strict=False),
-        kept=kept,
+        by_vehicle=lambda: by_vehicle(fixes, cleaner.clock, RowCounts(), site, site.shelf()),
+        clean=cleaner.cleaned,
+        rows=fixes.rows,
+        kept={name: typed(values_of(inputs, role)) for name, role in zip(keep, KEPT_ROLES, strict=False)},
         names=fixes.names,
-        dated=bool(np.median(fixes.sample["time"]) > UNIX_TIME * MICROSECONDS),
-        zone=next((item.recording.zone for item in inputs if item.recording.zone), None),
-        geo=fixes.geo,
-        left_out=dict(sum((item.log.skipped for item in inputs), row_counts.left_out)),
     )
 
 
@@ -186,40 +186,54 @@ def read(
     >>> mixlane.read(fixes, columns={"time": "ms"}, units={"time": "ms"})
     <Traffic: 3 messages, 1 vehicles, 10 Hz>
     """
-    options = Options(
-        checked_columns(columns),
-        checked_units(units),
-        heading,
-        crs,
-        origin,
-        rate,
-        max_gap,
-        encoding,
-        network,
-        y_down,
-        all_road_users,
-        trust_input,
+    return read_at(
+        Site(),
+        source,
+        progress,
+        columns=columns,
+        units=units,
+        heading=heading,
+        crs=crs,
+        origin=origin,
+        rate=rate,
+        max_gap=max_gap,
+        encoding=encoding,
+        network=network,
+        y_down=y_down,
+        all_road_users=all_road_users,
+        trust_input=trust_input,
     )
+
+
+def read_at(
+    site: Site, source: Any, progress: Progress, *, columns: Any = None, units: Any = None, **keywords: Any
+) -> Traffic:
+    """:func:`read`, with the work done at ``site``. The traffic stays there."""
+    options = Options(checked_columns(columns), checked_units(units), **keywords)
     sources = _with_folders_opened(_sources(source), log := ReadingLog())
     # Damaged input may hold any number, and whatever overflows is left out and counted.
     with np.errstate(all="ignore"):
-        inputs, fixes = _read_fixes(sources, options, progress)
+        inputs, fixes = _read_fixes(sources, options, site, progress)
         inputs[0].log.notes += log.notes
         with naming(_place_of(sources)):
             gap = default_max_gap(fixes.sample) if options.max_gap is None else options.max_gap
             clock = choose_scan_clock(options.rate, gap, fixes.sample, fixes.times)
             details: dict[str, Any] = {}
             coded = any(item.column_roles.has_codes for item in inputs)
-            cleaning = Cleaning(gap, max_gap is None, not options.trust_input, smooth_accelerations=coded)
-            traffic, row_counts = assemble(fixes, clock, cleaning, details, progress)
-    keep_levels_if_stacked(trace := Trace(traffic))
+            cleaning = Cleaning(gap, options.max_gap is None, not options.trust_input, coded)
+            cleaner = TrackCleaner.of(fixes, clock, cleaning)
+            trace, row_counts = assemble(fixes, cleaner, details, site, progress)
+    keep_levels_if_stacked(trace)
     details |= describe(inputs, fixes, row_counts, options, gap, trace)
 
-    def real_fixes(keep: Sequence[str]) -> RealFixes:
-        with np.errstate(all="ignore"):
-            again = _read_fixes(sources, replace(options, keep=tuple(keep)), silent) if keep else None
-            return _real_fixes(*(again or (inputs, fixes)), clock, cleaning)
+    def real_fixes(keep: Sequence[str], wanted_at: Site) -> RealFixes:
+        again = None
+        if keep or wanted_at.shared != site.shared:
+            with np.errstate(all="ignore"):
+                again = _read_fixes(sources, replace(options, keep=tuple(keep)), wanted_at, silent)
+        return _real_fixes(*(again or (inputs, fixes)), cleaner, keep, wanted_at)
 
-    paths = (item for item in (*sources, network) if isinstance(item, str | os.PathLike))
-    trace.set_source([Path(path).absolute() for path in paths], real_fixes)
-    return traffic
+    paths = (item for item in (*sources, options.network) if isinstance(item, str | os.PathLike))
+    zone = next((item.recording.zone for item in inputs if item.recording.zone), None)
+    trace.set_source([Path(path).absolute() for path in paths], zone, real_fixes)
+    return trace.traffic

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.metrics.following import Exposure
-from mixlane.metrics.trip_log import TripLog
+from mixlane.metrics.trip_log import GrowingLog
 from mixlane.metrics.trips import Sightings
 from mixlane.traffic.observations import GroundTruth
 from mixlane.traffic.spool import Spool
@@ -26,7 +26,7 @@ class Reception(NamedTuple):
 class HeardLog:
     """A trip log of the heard messages. It wraps the log of all, so loss does not change any place."""
 
-    def __init__(self, whole: TripLog, receive: Callable[[GroundTruth], Reception]) -> None:
+    def __init__(self, whole: GrowingLog, receive: Callable[[GroundTruth], Reception]) -> None:
         self._whole, self._receive = whole, receive
         self._number = Spool(np.int32)
         """Per message, its number among those heard, or else _LOST or _OUT_OF_RANGE."""

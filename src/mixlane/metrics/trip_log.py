@@ -1,27 +1,23 @@
 """Where each trip was at each time, kept on disk until the trackers have joined their tracks."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-import polars as pl
+from numpy.typing import NDArray
 
 from mixlane._numeric.compiled import Floats, Ints
 from mixlane.metrics.trips import Sightings, TripIndex
 from mixlane.traffic.observations import GroundTruth
 from mixlane.traffic.spool import Spool
-from mixlane.traffic.trips import TripCutter
 
-_REPLAYED = pl.Schema(
-    {"true_time": pl.Float64(), "true_x": pl.Float32(), "true_y": pl.Float32()}
-    | dict.fromkeys(("trip", "vehicle_index"), pl.Int32())
+TRUE_END = np.dtype(
+    [(name, np.float64) for name in ("trip", "vehicle", "pseudonym", "time", "x", "y", "driven_m")]
 )
+"""What the key says of a moved piece's first or last message. ``driven_m`` is within the piece."""
 
 
 class TripLog(Protocol):
-    def add(self, batch: GroundTruth) -> None: ...
-
     @property
     def vehicle(self) -> Ints:
         """Per trip."""
@@ -31,13 +27,17 @@ class TripLog(Protocol):
         """Per trip, in seconds."""
 
     def sightings(self) -> Iterator[tuple[Sightings, range]]:
-        """In the order of true time, each with the numbers of the messages that it refers to."""
+        """In each trip's true order, in batches with the numbers of the messages that they refer to."""
 
     def trip_and_time(self, messages: Ints) -> tuple[Ints, Floats]:
         """For some messages, the trip at whose place each lies, and a number that rises with true time."""
 
     def along_m(self, messages: Ints) -> Floats:
         """For some messages, how far along that trip each lies."""
+
+
+class GrowingLog(TripLog, Protocol):
+    def add(self, batch: GroundTruth) -> None: ...
 
 
 class RealTimeLog:
@@ -75,56 +75,32 @@ class RealTimeLog:
         return self._along_m.take(messages)
 
 
-class ReplayLog:
-    """For messages that were moved in time. Each is at the place of its own sender, and of no other."""
+class MovedLog:
+    """For pieces that were moved in time. It knows only their ends: piece p has the messages 2p and 2p + 1.
 
-    def __init__(self) -> None:
-        self._parts: list[pl.DataFrame] = []
+    ``ends`` holds a TRUE_END for each. A message is at the place of its own sender, and of no other.
+    """
 
-    def add(self, batch: GroundTruth) -> None:
-        self._parts.append(batch.key.select(_REPLAYED.names()).cast(_REPLAYED))
-
-    @cached_property
-    def _messages(self) -> pl.DataFrame:
-        """With trips numbered from 0, so that those that were dropped whole leave no holes."""
-        table = pl.concat([pl.DataFrame(schema=_REPLAYED), *self._parts], rechunk=True)
-        return table.with_columns((pl.col("trip").rank("dense") - 1).cast(pl.Int32))
-
-    @cached_property
-    def _trips(self) -> pl.DataFrame:
-        time = pl.col("true_time")
-        return (
-            self._messages.group_by("trip")
-            .agg(pl.first("vehicle_index"), duration=time.max() - time.min())
-            .sort("trip")
-        )
-
-    @cached_property
-    def _true_order(self) -> Ints:
-        return self._messages.select(pl.arg_sort_by("true_time")).to_series().to_numpy().astype(np.int32)
-
-    @property
-    def vehicle(self) -> Ints:
-        return self._trips["vehicle_index"].to_numpy()
-
-    @property
-    def duration(self) -> Floats:
-        return self._trips["duration"].to_numpy()
+    def __init__(self, ends: NDArray[np.void]) -> None:
+        self._time = np.ascontiguousarray(ends["time"])
+        _, first, trip = np.unique(ends["trip"], return_index=True, return_inverse=True)
+        self._trip, self.vehicle = trip.astype(np.int32), ends["vehicle"][first].astype(np.int32)
+        self._order = order = np.lexsort((self._time, trip)).astype(np.int32)
+        opens = np.flatnonzero(np.diff(trip[order], prepend=-1))
+        self.duration = np.maximum.reduceat(self._time[order], opens) - self._time[order[opens]]
+        # What lies between two pieces is not in the key, and counts as a straight line.
+        between = np.hypot(*(np.diff(ends[axis][order], prepend=0.0) for axis in "xy"))
+        driven = np.where(order % 2 == 1, ends["driven_m"][order], between).cumsum()
+        self._along_m = np.empty(len(order))
+        self._along_m[order] = driven - driven[opens][trip[order]]
 
     def sightings(self) -> Iterator[tuple[Sightings, range]]:
-        order = self._true_order
+        order = self._order
         trip, time = self.trip_and_time(order)
         yield Sightings(time, trip, np.arange(len(order) + 1, dtype=np.int32), order, trip), range(len(order))
 
     def trip_and_time(self, messages: Ints) -> tuple[Ints, Floats]:
-        return self._messages["trip"].to_numpy()[messages], self._messages["true_time"].to_numpy()[messages]
+        return self._trip[messages], self._time[messages]
 
     def along_m(self, messages: Ints) -> Floats:
         return self._along_m[messages]
-
-    @cached_property
-    def _along_m(self) -> Floats:
-        time, x, y, trip, _ = (column.to_numpy()[self._true_order] for column in self._messages)
-        cutter, along_m = TripCutter(len(self.vehicle), np.inf), np.empty(len(time))
-        along_m[self._true_order] = cutter.add(time, trip, np.column_stack((x, y)).astype(np.float64)).along_m
-        return along_m

@@ -8,15 +8,18 @@ import polars as pl
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError
 from mixlane.releasing.fixes import gather_fixes
+from mixlane.releasing.kept_columns import KeptColumns
 from mixlane.releasing.recording import ShuffledRecording
+from mixlane.releasing.replaying import replay
 from mixlane.releasing.settings import ShuffleSettings
-from mixlane.releasing.shuffling import cut, replay
+from mixlane.releasing.shuffling import cut
 from mixlane.releasing.survey import survey
 from mixlane.releasing.trip_ends import TripEnds
 from mixlane.schemes.built_in import BuiltInScheme, Disclosure
-from mixlane.schemes.frames import messages_frame, secure_generator, trace_of
+from mixlane.schemes.frames import messages_frame, trace_of
 from mixlane.schemes.run_info import RunInfo
 from mixlane.schemes.sending import Work
+from mixlane.traffic.site import SECTION_ROWS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,17 +35,15 @@ class Shuffle(ShuffleSettings, BuiltInScheme):
     for_the_air = False
 
     def recording(self, work: Work, randomness: Randomness) -> ShuffledRecording:
-        rng, trips = (
-            secure_generator(randomness, "shuffle"),
-            survey(gather_fixes(work.trace), len(work.trace.names), self),
-        )
-        work.progress("Shuffling", 1, 2)
-        return replay(trips, cut(trips, TripEnds.of(trips), self, rng), rng)
+        surveyed = survey(work.trace, gather_fixes(work.trace, progress=work.progress), self, work.progress)
+        made = cut(surveyed, TripEnds.of(surveyed), self, randomness)
+        replayed = replay(surveyed, made, randomness, measured=False, progress=work.progress)
+        return ShuffledRecording(surveyed, made, replayed, KeptColumns())
 
     def send(self, states: pl.DataFrame, rng: np.random.Generator) -> pl.DataFrame:
         work = Work(trace_of(states))
-        chunks = self.recording(work, Randomness(rng.bytes(32))).chunks(work.chunk_rows)
-        return pl.concat(messages_frame(work.trace, scans, sent) for scans, sent in chunks)
+        parts = self.recording(work, Randomness(rng.bytes(32))).parts(SECTION_ROWS)
+        return pl.concat(messages_frame(work.trace, scans, sent) for part in parts for scans, sent in part())
 
     @classmethod
     def disclosure(cls, info: RunInfo) -> Disclosure:

@@ -1,13 +1,15 @@
 """Where dense trips are cut: lines of constant x or y, and the *gates* at which roads cross them."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
 from mixlane.errors import InputError
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.census import Census, among
+from mixlane.releasing.trips import Trips
 
 _BIN_M = 5.0
 _WIDEST_M = 2e7
@@ -25,9 +27,11 @@ Lines = tuple[tuple[float, ...], ...]
 class Crossings(NamedTuple):
     """In the order of the trips' rows."""
 
-    row: Ints
-    """The first row beyond the line."""
+    trip: Ints
+    """Its number in the survey."""
+    time: Floats
     along: Floats
+    """As in the trip's bundle."""
     line: Floats
     """Its x or y."""
     gate: Ints
@@ -38,8 +42,11 @@ class Crossings(NamedTuple):
     normal: Floats
     """The gate's unit vector across the road."""
 
-    def take(self, which: Bools | Ints) -> "Crossings":
+    def take(self, which: Bools | Ints | slice) -> "Crossings":
         return Crossings._make(values[which] for values in self)
+
+    def of_trips(self, trips: slice) -> slice:
+        return slice(*np.searchsorted(self.trip, (trips.start, trips.stop)).tolist())
 
 
 @kernel
@@ -64,24 +71,53 @@ def _tally(
     return seconds, crossed
 
 
-def place_lines(trips: Trips, chosen: Bools, axis: int, cell_m: float, gap_m: float) -> tuple[float, ...]:
-    """Place lines about ``cell_m`` apart, each where the ``chosen`` trips cross quickly and steadily.
+class Strips(NamedTuple):
+    """What :func:`_tally` finds along one axis, with a row for each of its two results."""
 
-    There a cut costs few messages, and cars differ least. That keeps lines off queues, junctions and roads
-    that run along them. Rare roads have no say, since the lines are published and the roads are not.
-    """
-    counted = chosen.repeat(np.diff(trips.bounds)) & ~trips.rare
-    counted[trips.bounds[:-1]] = counted[trips.resumes] = False
-    if not counted.any():
-        return ()
-    low = _BIN_M * (trips.state[:, axis].min(where=counted, initial=np.inf) // _BIN_M)
-    high = trips.state[:, axis].max(where=counted, initial=-np.inf)
+    low: float
+    values: Floats
+
+    @classmethod
+    def of(cls, trips: Trips, chosen: Bools, axis: int) -> "Strips | None":
+        """Of the ``chosen`` trips. Rare roads have no say, since the lines are published and they are not."""
+        counted = chosen.repeat(np.diff(trips.bounds)) & ~trips.rare
+        counted[trips.bounds[:-1]] = counted[trips.resumes] = False
+        if not len(places := trips.state[:, axis][counted]):
+            return None
+        low = float(_BIN_M * (places.min() // _BIN_M))
+        return cls(
+            low, np.array(_tally(counted, trips.time, trips.state, axis, low, _bins(low, places.max())))
+        )
+
+    def plus(self, other: "Strips | None") -> "Strips":
+        if other is None:
+            return self
+        low = min(self.low, other.low)
+        firsts = [round((own.low - low) / _BIN_M) for own in (self, other)]
+        stops = [first + own.values.shape[1] for first, own in zip(firsts, (self, other), strict=True)]
+        values = np.zeros((2, _bins(0.0, _BIN_M * (max(stops) - 0.5))))
+        values[:, firsts[0] : stops[0]] = self.values
+        values[:, firsts[1] : stops[1]] += other.values
+        return Strips(low, values)
+
+
+def _bins(low: float, high: float) -> int:
     if high - low > _WIDEST_M:
         raise InputError(f"The traffic is {(high - low) / 1000:,.0f} km wide. Release one region at a time.")
-    bins, reach = int((high - low) / _BIN_M) + 1, math.ceil(1.5 * gap_m / _BIN_M) + 1
+    return int((high - low) / _BIN_M) + 1
+
+
+def place_lines(strips: Strips | None, cell_m: float, gap_m: float) -> tuple[float, ...]:
+    """Place lines about ``cell_m`` apart, each where trips cross quickly and steadily.
+
+    There a cut costs few messages, and cars differ least. That keeps lines off queues, junctions and roads
+    that run along them.
+    """
+    if strips is None:
+        return ()
+    low, bins, reach = strips.low, strips.values.shape[1], math.ceil(1.5 * gap_m / _BIN_M) + 1
     seconds, crossed = (
-        np.convolve(values, np.ones(2 * reach + 1))[reach : reach + bins]
-        for values in _tally(counted, trips.time, trips.state, axis, float(low), bins)
+        np.convolve(own, np.ones(2 * reach + 1))[reach : reach + bins] for own in strips.values
     )
     cost = (seconds + 10.0) / (crossed + 1.0)
     least, most = (max(round(share * cell_m / _BIN_M), 1) for share in _SPACING)
@@ -93,41 +129,65 @@ def place_lines(trips: Trips, chosen: Bools, axis: int, cell_m: float, gap_m: fl
     return tuple(lines)
 
 
-def _cross(trips: Trips, axis: int, lines: Floats, least_vehicles: int) -> Crossings:
-    state = trips.state
-    cell = np.searchsorted(lines, state[:, axis]).astype(np.int32)
-    row = np.setdiff1d(np.flatnonzero(cell[1:] != cell[:-1]) + 1, np.append(trips.bounds, trips.resumes))
-    move = state[row, :2] - state[row - 1, :2]
-    steep = np.abs(move[:, axis]) >= _STEEP * np.hypot(*move.T)
-    row, move = row[steep], move[steep]
-    rising = move[:, axis] > 0
-    line = cell[row] - rising
-    share = (lines[line] - state[row - 1, axis]) / move[:, axis]
-    at = state[row - 1] + share[:, None] * (state[row] - state[row - 1])
-    along = trips.along[row - 1] + share * (trips.along[row] - trips.along[row - 1])
+class Passages(NamedTuple):
+    """Where trips pass the lines of one axis steeply enough to be cut."""
 
-    order = np.lexsort((at[:, 1 - axis], 2 * line + rising))
-    apart = (np.diff((2 * line + rising)[order], prepend=-1) != 0) | (
-        np.diff(at[order, 1 - axis], prepend=0) > _GATE_GAP_M
-    )
-    gate = np.empty(len(row), np.int64)
+    trip: Ints
+    time: Floats
+    along: Floats
+    way: Ints
+    """Twice the number of the line, and one more if the trip's x or y rises."""
+    state: Floats
+    ahead: Floats
+    """A unit vector."""
+
+    @classmethod
+    def of(cls, trips: Trips, first_trip: int, axis: int, lines: Floats) -> "Passages":
+        state = trips.state
+        cell = np.searchsorted(lines, state[:, axis])
+        row = np.setdiff1d(np.flatnonzero(cell[1:] != cell[:-1]) + 1, np.append(trips.bounds, trips.resumes))
+        move = state[row, :2] - state[row - 1, :2]
+        steep = np.abs(move[:, axis]) >= _STEEP * np.hypot(*move.T)
+        row, move = row[steep], move[steep]
+        rising = move[:, axis] > 0
+        line = cell[row] - rising
+        share = (lines[line] - state[row - 1, axis]) / move[:, axis]
+        at = state[row - 1] + share[:, None] * (state[row] - state[row - 1])
+        along = trips.along[row - 1] + share * (trips.along[row] - trips.along[row - 1])
+        ahead = move / np.hypot(*move.T)[:, None]
+        return cls(first_trip + trips.trip_of(row), trips.time[row], along, 2 * line + rising, at, ahead)
+
+
+def _at_gates(
+    passages: Iterable[Passages], axis: int, lines: Floats, census: Census, least: int
+) -> Crossings:
+    trip, time, along, way, at, ahead = map(np.concatenate, zip(*passages, strict=True))
+    order = np.lexsort((at[:, 1 - axis], way))
+    apart = (np.diff(way[order], prepend=-1) != 0) | (np.diff(at[order, 1 - axis], prepend=0) > _GATE_GAP_M)
+    gate = np.empty(len(trip), np.int64)
     gate[order] = apart.cumsum() - 1
-    ahead = np.column_stack([np.bincount(gate, own) for own in (move / np.hypot(*move.T)[:, None]).T])[gate]
+    ahead = np.column_stack([np.bincount(gate, own) for own in ahead.T])[gate]
     normal = np.column_stack((ahead[:, 1], -ahead[:, 0])) / np.hypot(*ahead.T)[:, None]
     speed, lateral = np.hypot(at[:, 2], at[:, 3]), (at[:, :2] * normal).sum(axis=1)
-    found = Crossings(row, along, lines[line], 2 * gate + axis, speed, lateral, normal)
-    # A cut that few vehicles share hides nobody.
-    busy = trips.census.users(gate, trips.trip_of(row)) >= least_vehicles
-    return found.take(busy)
+    found = Crossings(trip, time, along, lines[way // 2], 2 * gate + axis, speed, lateral, normal)
+    return found.take(among(census.tally(gate, trip, least).common, gate))  # a rarer cut would hide nobody
 
 
-def find_crossings(trips: Trips, lines: Lines, least_vehicles: int) -> Crossings:
-    """Find where trips are cut. Of two cuts that lie too near, as at a cell's corner, the first is made."""
-    both = [_cross(trips, axis, np.array(lines[axis]), least_vehicles) for axis in range(2)]
+def find_crossings(
+    passages: list[list[Passages]], lines: Lines, census: Census, least_vehicles: int
+) -> Crossings:
+    """Find where trips are cut, given each bundle's passages on both axes.
+
+    Of two cuts that lie too near, as at a cell's corner, the first is made.
+    """
+    both = [
+        _at_gates((own[axis] for own in passages), axis, np.array(lines[axis]), census, least_vehicles)
+        for axis in range(2)
+    ]
     found = Crossings._make(map(np.concatenate, zip(*both, strict=True)))
     kept, last_trip, last_along = [], -1, 0.0
-    trip, along = trips.trip_of(found.row).tolist(), found.along.tolist()
-    for index in np.argsort(found.along, kind="stable").tolist():
+    trip, along = found.trip.tolist(), found.along.tolist()
+    for index in np.lexsort((found.along, found.trip)).tolist():
         if trip[index] != last_trip or along[index] - last_along >= SHORTEST_PIECE_M:
             kept.append(index)
             last_trip, last_along = trip[index], along[index]

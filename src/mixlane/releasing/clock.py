@@ -7,7 +7,7 @@ import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.errors import InputError, argument
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.trips import Survey
 from mixlane.runs.derived_columns import DAY_S
 
 OUTSIDE = -1
@@ -24,9 +24,9 @@ def folded(local_time: Floats, days: str) -> Floats:
     return np.asarray(local_time % DAY_S + DAY_S * (weekend & (days == "weekday")))
 
 
-def published_time(trips: Trips, trip: Ints, time: Floats, days: str) -> Floats:
-    """Where true times of some trips lie on the published clock."""
-    return time if days == "date" else folded(time + trips.utc_offset[trip], days)
+def published_time(time: Floats, utc_offset: Floats, days: str) -> Floats:
+    """Where true times lie on the published clock."""
+    return time if days == "date" else folded(time + utc_offset, days)
 
 
 @dataclass(frozen=True)
@@ -38,32 +38,32 @@ class Clock:
     days: str
 
     @classmethod
-    def of(cls, trips: Trips, chosen: Bools, window_s: float, days: str) -> "Clock":
+    def of(cls, survey: Survey, chosen: Bools, window_s: float, days: str) -> "Clock":
         """The clock that holds the ``chosen`` trips.
 
         Periods begin at multiples of the window. A short one at either end joins its neighbour.
         """
-        timing, trip = trips.timing, np.flatnonzero(chosen)
+        timing, trip = survey.timing, np.flatnonzero(chosen)
         if days == "weekday" and not timing.dated:
             raise InputError(
                 f"The input has no dates, so weekdays are unknown. Use {argument('days', 'pooled')}."
             )
         tick_s = timing.published_step_s
         if timing.sparse:
-            tick_s = 0.1 if (trips.time[chosen.repeat(np.diff(trips.bounds))] % 1.0).any() else 1.0
+            tick_s = 0.1 if survey.off_the_second[trip].any() else 1.0
         if not len(trip):
             return cls(tick_s, (0.0, window_s), days)
-        began, ended = trips.time[trips.bounds[trip]], trips.time[trips.bounds[trip + 1] - 1]
-        first, last = (published_time(trips, trip, time, days) for time in (began, ended))
+        began, ended = survey.end_time[:, trip]
+        first, last = (published_time(time, survey.utc_offset[trip], days) for time in (began, ended))
         start, end = _EDGE_S * (first.min() // _EDGE_S), _EDGE_S * (last.max() // _EDGE_S + 1.0)
         if (np.abs(last - first - (ended - began)) > 1.0).any():  # some trip runs past midnight
             start, end = 0.0, DAY_S * (max(first.max(), last.max()) // DAY_S + 1.0)
         inner = np.arange(math.ceil(start / window_s + 0.5), math.floor(end / window_s - 0.5 + 1e-9) + 1)
         return cls(tick_s, tuple(np.array([start, *inner * window_s, end]).round(6).tolist()), days)
 
-    def period_at(self, trips: Trips, trip: Ints, time: Floats) -> Ints:
-        """The period of true times of some trips, or OUTSIDE."""
-        period = np.searchsorted(self.edges, published_time(trips, trip, time, self.days), side="right") - 1
+    def period_at(self, time: Floats, utc_offset: Floats) -> Ints:
+        """The period of each true time, or OUTSIDE."""
+        period = np.searchsorted(self.edges, published_time(time, utc_offset, self.days), side="right") - 1
         return np.where(period < len(self.edges) - 1, period, OUTSIDE)
 
     def ticks(self, period: Ints) -> tuple[Ints, Ints]:
@@ -71,11 +71,11 @@ class Clock:
         bounds = np.ceil((np.array(self.edges) - self.edges[0]) / self.tick_s - 1e-4).astype(np.int64)
         return bounds[period], bounds[period + 1] - bounds[period]
 
-    def days_pooled(self, trips: Trips) -> Ints:
+    def days_pooled(self, survey: Survey) -> Ints:
         """Per period, how many days of the recording it stands for."""
         if self.days == "date":
             return np.ones(len(self.edges) - 1, np.int64)
-        kinds = folded(np.unique(trips.census.began // DAY_S) * DAY_S, self.days) // DAY_S
+        kinds = folded(np.unique(survey.census.began // DAY_S) * DAY_S, self.days) // DAY_S
         return np.bincount(kinds.astype(np.int64), minlength=2)[
             (np.array(self.edges[:-1]) >= DAY_S) * 1
         ].clip(1)

@@ -8,18 +8,23 @@ from mixlane.releasing.borders import Crossings
 from mixlane.releasing.clock import OUTSIDE, Clock
 from mixlane.releasing.playback import FASTEST_RATE
 from mixlane.releasing.selection import NOWHERE, Selection, Spans
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.trips import Trips
 
 _RARE_PATH_M, _STUB_M = 25.0, 30.0
+_GATE_BITS = 26
+"""A float holds two numbers of gates exactly."""
 
 
 def cut_at(
     selection: Selection, trips: Trips, crossings: Crossings, gap_m: float, rng: np.random.Generator
 ) -> None:
-    """Cut whole trips. The gap on each side is a little random, so its edge says nothing of the timing."""
-    count, own = len(crossings.row), np.arange(len(trips))
+    """Cut whole trips, which ``crossings`` numbers as the bundle does.
+
+    The gap on each side is a little random, so its edge says nothing of the timing.
+    """
+    count, own = len(crossings.trip), np.arange(len(trips))
     before, after = (crossings.along + side * gap_m * rng.uniform(1.0, 1.5, count) for side in (-1, 1))
-    crossing_trip, none = trips.trip_of(crossings.row), np.full(len(trips), NOWHERE)
+    crossing_trip, none = crossings.trip, np.full(len(trips), NOWHERE)
     # Each trip's own start comes before its crossings, and its end after them.
     opens = np.argsort(np.concatenate((own, crossing_trip)), kind="stable")
     closes = np.argsort(np.concatenate((crossing_trip, own)), kind="stable")
@@ -40,14 +45,15 @@ def gates(pieces: Spans, crossings: Crossings) -> tuple[Ints, Ints]:
     return gate[pieces.entry], gate[pieces.exit]
 
 
-def drop_rare_paths(selection: Selection, trips: Trips, crossings: Crossings, least_vehicles: int) -> None:
-    """A path is rare if few vehicles use its road, or go from its first gate to its last."""
-    pieces = selection.pieces
+def paths(pieces: Spans, crossings: Crossings) -> Ints:
+    """Per piece, a number for its first gate and its last together. NOWHERE if it lacks one."""
     entry, exit = gates(pieces, crossings)
-    few_alike = trips.census.users((entry << 32) + exit, pieces.trip) < least_vehicles
-    rare_m = pieces.sums(np.diff(trips.along, prepend=0.0) * trips.rare)
-    rare = (rare_m >= _RARE_PATH_M) | (few_alike & (entry != NOWHERE) & (exit != NOWHERE))
-    selection.keep(~rare, reasons.RARE_PATH)
+    return np.where((entry == NOWHERE) | (exit == NOWHERE), NOWHERE, (entry << _GATE_BITS) + exit)
+
+
+def drop_rare_roads(selection: Selection, trips: Trips) -> None:
+    rare_m = selection.pieces.sums(np.diff(trips.along, prepend=0.0) * trips.rare)
+    selection.keep(rare_m < _RARE_PATH_M, reasons.RARE_PATH)
 
 
 def drop_stubs(selection: Selection, trips: Trips) -> None:

@@ -1,19 +1,22 @@
 """A few trips before and after the shuffle, with the attacker's guesses, for the private page."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 
-from mixlane._numeric.compiled import Ints
-from mixlane.attacks.learned.tracker import Learned
-from mixlane.auditing.contest import Contest
+from mixlane._numeric.compiled import Floats, Ints
+from mixlane.auditing.moved_attack import Guesses
 from mixlane.metrics.joints import Joints
+from mixlane.releasing.recording import ShuffledRecording
 from mixlane.report.release_page import Examples, ExampleTrip
-from mixlane.runs.ground_truth import read_ground_truth
-from mixlane.runs.run import Run
+from mixlane.traffic.site import Shelved
+from mixlane.traffic.sorting import Sorted
 
 _LOST, _FOLLOWED = 4, 1
 _LONGEST_GUESS = 12
 _ROAD_POINTS = 20_000
+_COLUMNS = ("pseudonym", "time", "x", "y", "true_time", "true_x", "true_y", "vehicle_index")
 
 
 def _walk(successor: Ints, piece: int, most: int) -> list[int]:
@@ -36,32 +39,41 @@ def _chosen(joints: Joints, guess: Ints) -> list[tuple[int, bool]]:
     return chosen
 
 
-def example_trips(run: Run, contest: Contest) -> Examples:
-    joints, guessed = contest.joints, contest.successors[Learned.name]
-    assert joints and guessed is not None
-    walks = [
+def _walks(shelved: Shelved[Guesses]) -> list[tuple[Ints, Ints, bool]]:
+    """Per example: the pseudonyms of its true pieces and of the guessed ones, and whether it was followed."""
+    pseudonym, guessed, joints = shelved.get()
+    return [
         (
-            _walk(joints.successor, first, len(guessed)),
-            _walk(guessed, first, max(_LONGEST_GUESS, int((joints.trip == joints.trip[first]).sum()))),
+            pseudonym[_walk(joints.successor, first, len(guessed))],
+            pseudonym[
+                _walk(guessed, first, max(_LONGEST_GUESS, int((joints.trip == joints.trip[first]).sum())))
+            ],
             followed,
         )
         for first, followed in _chosen(joints, guessed)
     ]
-    code = contest.piece_run.pieces().starts["pseudonym"]
-    wanted = code[[piece for true, guess, _ in walks for piece in (*true, *guess)]]
-    parts, roads, thinning = [], [], max(run.info.messages // _ROAD_POINTS, 1)
-    for batch in read_ground_truth(run):
-        both = batch.key.hstack(batch.messages.select("x", "y")).with_columns(code=batch.heard.pseudonym)
-        parts.append(both.filter(np.isin(batch.heard.pseudonym, wanted)))
-        roads.append(batch.heard.state[::thinning, :2].copy())
+
+
+def _shown(wanted: Ints, thinning: int, messages: Sorted) -> tuple[pl.DataFrame, Floats]:
+    """The messages of the ``wanted`` pseudonyms, and a few positions of all."""
+    table = pl.DataFrame(dict(zip(_COLUMNS, messages.columns(*_COLUMNS), strict=True)))
+    return table.filter(np.isin(table["pseudonym"], wanted)), table[::thinning].select("x", "y").to_numpy()
+
+
+def example_trips(recording: ShuffledRecording, guesses: Shelved[Guesses], names: pl.Series) -> Examples:
+    site, bundles = recording.survey.site, recording.replayed.bundles
+    (walks,) = site.map(_walks, [guesses])
+    wanted = np.concatenate([pieces for true, guess, _ in walks for pieces in (true, guess)])
+    task = partial(_shown, wanted, max(recording.made.rows // _ROAD_POINTS, 1))
+    parts, roads = zip(*site.map(task, [bundle.messages for bundle in bundles]), strict=True)
     table = pl.concat(parts)
 
-    def frames(pieces: list[int]) -> list[pl.DataFrame]:
-        return [table.filter(code=int(code[piece])) for piece in pieces]
+    def frames(pieces: Ints) -> list[pl.DataFrame]:
+        return [table.filter(pseudonym=float(piece)) for piece in pieces]
 
     trips: list[ExampleTrip] = [
         {
-            "vehicle": frames(true[:1])[0]["vehicle"][0],
+            "vehicle": names[int(frames(true[:1])[0]["vehicle_index"][0])],
             "followed": followed,
             "true": pl.concat(frames(true)).select(time="true_time", x="true_x", y="true_y"),
             "pieces": [frame.select("time", "true_time", "x", "y") for frame in frames(true)],

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
-from mixlane.releasing.selection import Spans
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.shuffling import Cut, CutBundle
 from mixlane.releasing.trip_ends import SAME_END_M, TripEnds, clusters
+from mixlane.releasing.trips import Survey
 
 FOUND_M = 100.0
 _REACHES_M = (SAME_END_M, 100.0, 200.0, 400.0)
@@ -33,18 +33,22 @@ def doors_found(doors: Floats, places: Floats, door: Ints, reach_m: float) -> Bo
     return found
 
 
+def _published_ends(cut: CutBundle) -> Floats:
+    """The true state in which each trip's first piece begins, and in a second row where its last ends."""
+    pieces = cut.pieces()
+    opens, closes = np.diff(pieces.trip, prepend=-1) != 0, np.diff(pieces.trip, append=-1) != 0
+    return cut.bundle.rows.get().true[np.array([pieces.first[opens], pieces.stop[closes] - 1])]
+
+
 class Homes:
     """The *usual ends* of vehicles: each one's private door with the most ends, and any with half as many."""
 
-    def __init__(self, trips: Trips, ends: TripEnds) -> None:
-        self._trips, self._ends = trips, ends
-        self._doors, visits = (
-            _centres(trips.true[ends.row, :2], ends.door),
-            np.bincount(ends.door, ends.recurs),
-        )
+    def __init__(self, survey: Survey, ends: TripEnds) -> None:
+        self._survey, self._ends = survey, ends
+        self._doors, visits = _centres(ends.place, ends.door), np.bincount(ends.door, ends.recurs)
         self._owner = np.arange(len(visits))
-        if trips.census.ids_last:
-            self._owner[ends.door] = np.tile(trips.vehicle, 2)
+        if survey.census.ids_last:
+            self._owner[ends.door] = np.tile(survey.census.vehicle, 2)
         most = np.zeros(self._owner.max(initial=-1) + 1)
         np.maximum.at(most, self._owner, visits)
         self._usual = (visits > 0) & (2 * visits >= most[self._owner])
@@ -59,20 +63,25 @@ class Homes:
 
     def found_in_input(self) -> float | None:
         """The share of those vehicles that have a usual end found. None if there is no such vehicle."""
-        return self._found(self._trips.true[self._ends.row, :2], self._ends.door)
+        return self._found(self._ends.place, self._ends.door)
 
-    def found_in(self, pieces: Spans, onward_m: float = 0.0) -> float | None:
+    def found_in(self, made: Cut, onward_shares: tuple[float, ...] = (0.0,)) -> float | None:
         """The same for published pieces. The attacker is told which of them begin and end their trips.
 
-        It first extends each trip at both ends by ``onward_m``, in a straight line.
+        It tries extending each trip at both ends in a straight line, by these shares of the trim.
         """
-        opens, closes = np.diff(pieces.trip, prepend=-1) != 0, np.diff(pieces.trip, append=-1) != 0
-        state = self._trips.true[np.append(pieces.first[opens], pieces.stop[closes] - 1)]
-        outward = np.repeat([-1.0, 1.0], opens.sum()) / np.maximum(np.hypot(*state[:, 2:].T), 1e-9)
-        door = self._ends.door[np.append(pieces.trip[opens], pieces.trip[closes] + len(self._trips))]
-        return self._found(state[:, :2] + onward_m * outward[:, None] * state[:, 2:], door)
+        if not self.count:
+            return None
+        state = np.concatenate(list(self._survey.site.map(_published_ends, made.bundles)), axis=1).reshape(
+            -1, 4
+        )
+        outward = np.repeat([-1.0, 1.0], len(state) // 2) / np.maximum(np.hypot(*state[:, 2:].T), 1e-9)
+        trim, door = (
+            made.settings.trim_m * outward[:, None] * state[:, 2:],
+            self._ends.door[np.tile(made.per_trip > 0, 2)],
+        )
+        return max(self._found(state[:, :2] + share * trim, door) or 0.0 for share in onward_shares)
 
-    def found_by_extending(self, pieces: Spans, trim_m: float) -> float | None:
+    def found_by_extending(self, made: Cut) -> float | None:
         """The same for an attacker who knows the trim, and tries to undo it. No target applies to this."""
-        found = [self.found_in(pieces, share * trim_m) for share in _ONWARD_SHARES]
-        return max(share or 0.0 for share in found) if self.count else None
+        return self.found_in(made, _ONWARD_SHARES)

@@ -1,96 +1,58 @@
-"""Measuring a shuffled run against the trips that it was made from."""
+"""Singling out trips in the input, and in the messages that were made from it."""
 
-from collections.abc import Iterator
-from functools import cached_property, partial
-from itertools import pairwise
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Ints
-from mixlane.attacks.learned.tracker import Learned
-from mixlane.auditing.contest import Contest
-from mixlane.metrics.usefulness import Layout, SurveyedInput
-from mixlane.progress import Progress
-from mixlane.releasing.clock import published_time
-from mixlane.releasing.shuffling import Cut
-from mixlane.releasing.singling_out import KNOWN_S, singling_out, visits
-from mixlane.releasing.survey import Trips
-from mixlane.results import SinglingOut, Usefulness
-from mixlane.runs.ground_truth import read_ground_truth
-from mixlane.runs.run import Run
-from mixlane.traffic.table import state_frame
-
-_BATCH_ROWS = 500_000
+from mixlane.attacks.rejoining import chains
+from mixlane.auditing.moved_attack import Guesses
+from mixlane.releasing.recording import ShuffledRecording
+from mixlane.releasing.singling_out import KNOWN_S, Seen, seen_around_victims, singled_out
+from mixlane.releasing.trips import Bundle, Survey
+from mixlane.results import SinglingOut
+from mixlane.traffic.site import Shelved
+from mixlane.traffic.sorting import Sorted
 
 
-class Yardstick:
-    """The input's side of each measurement is worked out once."""
-
-    def __init__(self, trips: Trips, progress: Progress) -> None:
-        self._trips, self._progress = trips, progress
-
-    def _batches(self) -> Iterator[tuple[slice, Ints]]:
-        """The rows of some whole trips, and each row's trip."""
-        trips = self._trips
-        cuts = np.union1d(
-            trips.bounds[trips.trip_of(np.arange(0, len(trips.time), _BATCH_ROWS))], len(trips.time)
-        )
-        for first, stop in pairwise(cuts):
-            yield slice(first, stop), trips.trip_of(np.arange(first, stop))
-
-    @cached_property
-    def _surveyed(self) -> SurveyedInput:
-        trips = self._trips
-        frames = (
-            state_frame(trips.time[rows], trips.true[rows], None).with_columns(
-                sender=trip, vehicle_index=trips.vehicle[trip], true_time="time"
-            )
-            for rows, trip in self._batches()
-        )
-        return SurveyedInput(frames, trips.timing.step_s, trips.rows)
-
-    def usefulness(self, run: Run, cut: Cut) -> tuple[Usefulness, pl.DataFrame]:
-        """Return the figures, and the run's table of cells."""
-
-        def published() -> Iterator[pl.DataFrame]:
-            for batch in read_ground_truth(run):
-                self._progress("Measuring usefulness", batch.truth.first_row, 2 * run.info.messages)
-                states = batch.messages.select("time", "x", "y", "vx", "vy", sender="pseudonym")
-                yield states.hstack(batch.key.select("vehicle_index", "true_time"))
-
-        layout = Layout(
-            run.info.interval_s,
-            cut.clock.edges,
-            run.summary["borders"],
-            0.0 if self._trips.timing.sparse else cut.settings.gap_m,
-            cut.settings.trim_m,
-            partial(published_time, self._trips, days=cut.clock.days),
-            cut.clock.days_pooled(self._trips),
-        )
-        return self._surveyed.compare(published(), layout)
-
-    def singled_out_before(self, rng: np.random.Generator) -> SinglingOut:
-        """The attack on whole trips at their true times."""
-        trips = self._trips
-        seen = (
-            visits(trip, trip, trips.true[rows], (trips.time[rows] // KNOWN_S).astype(np.int64))
-            for rows, trip in self._batches()
-        )
-        return singling_out(seen, rng)
+def _true_visits(bundle: Bundle) -> Seen:
+    trips = bundle.rows.get()
+    trip = bundle.trips.start + trips.trip
+    return Seen(trip, trip, trips.true, (trips.time // KNOWN_S).astype(np.int64))
 
 
-def singled_out_after(run: Run, contest: Contest, rng: np.random.Generator) -> SinglingOut:
+def singled_out_before(survey: Survey, rng: np.random.Generator) -> SinglingOut:
+    """The attack on whole trips at their true times."""
+    sources = [partial(_true_visits, bundle) for bundle in survey.bundles]
+    return singled_out(*seen_around_victims(sources, np.arange(len(survey)), survey.site, rng))
+
+
+def _published_visits(periods: tuple[float, ...], messages: Sorted) -> Seen:
+    trip, pseudonym, time, x, y = messages.columns("trip", "pseudonym", "time", "x", "y")
+    period = np.searchsorted(periods, time, side="right")
+    return Seen(trip.astype(np.int64), pseudonym.astype(np.int64), np.column_stack((x, y)), period)
+
+
+def _stretches(wanted: Ints, shelved: Shelved[Guesses]) -> pl.DataFrame:
+    """For each ``wanted`` piece of one set of trips, the first piece of its rightly joined stretch."""
+    pseudonym, guess, joints = shelved.get()
+    first, own = chains(np.where(guess == joints.successor, guess, -1)), np.isin(pseudonym, wanted)
+    return pl.DataFrame({"piece": pseudonym[own], "first": pseudonym[first[own]]})
+
+
+def singled_out_after(
+    recording: ShuffledRecording, guesses: list[Shelved[Guesses]], rng: np.random.Generator
+) -> SinglingOut:
     """The attack on the release. Its tracks are the stretches that the learned tracker joined rightly."""
-    guess, joints = contest.successors[Learned.name], contest.joints
-    assert joints and guess is not None
-    track = contest.piece_run.final_tracks(np.where(guess == joints.successor, guess, -1))
-
-    def seen() -> Iterator[pl.DataFrame]:
-        for batch in read_ground_truth(run):
-            first, heard = batch.truth.first_row, batch.heard
-            own = track[contest.piece_run.labels.read(first, first + len(batch.key))]
-            period = np.searchsorted(run.info.periods, heard.row_time, side="right")
-            yield visits(batch.key["trip"].to_numpy(), own, heard.state, period)
-
-    return singling_out(seen(), rng)
+    site, made = recording.survey.site, recording.made
+    sources = [
+        partial(_published_visits, made.clock.edges, own.messages) for own in recording.replayed.bundles
+    ]
+    seen, known = seen_around_victims(sources, np.flatnonzero(made.per_trip), site, rng)
+    stretches = pl.concat(site.map(partial(_stretches, seen["track"].unique().to_numpy()), guesses)).unique(
+        "piece"
+    )
+    return singled_out(
+        seen.with_columns(pl.col("track").replace(stretches["piece"], stretches["first"])), known
+    )

@@ -10,24 +10,20 @@ from mixlane.releasing.clock import Clock
 from mixlane.releasing.playback import Samples
 from mixlane.releasing.selection import Selection, Spans
 from mixlane.releasing.settings import ShuffleSettings
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.trips import Trips
 from mixlane.traffic.table import GOLDEN
 
 DIRECTIONS = 12
 """Three to each quarter of the compass, so that rounding never moves a message into another quarter."""
+_MOST_SQUARES = 1 << 24
+"""Along one axis. That is far more than the earth has, and lets a float hold the number of a place."""
 _OFFSET = GOLDEN
 """Of the lattice, in cells. It keeps the borders off the round numbers along which made-up roads run."""
 
 
-def usual_step_m(trips: Trips) -> float:
-    """How far a moving vehicle gets from one row to the next."""
-    speed = np.hypot(*trips.true[:: len(trips.time) // 100_000 + 1, 2:].T)
-    return float(np.median(speed[speed > 1.0]) * trips.timing.step_s) if (speed > 1.0).any() else 0.0
-
-
 def cut_on_lattice(selection: Selection, trips: Trips, clock: Clock, settings: ShuffleSettings) -> None:
     """A piece is a run of fixes in one square of a fixed lattice and in one period, on common roads."""
-    period = clock.period_at(trips, trips.trip_of(np.arange(len(trips.time))), trips.time)
+    period = clock.period_at(trips.time, trips.utc_offset[trips.trip])
     begins = np.full(len(period), settings.single_fixes)
     for values in (grid_cells(trips.true, settings.cell_m, _OFFSET), period, trips.rare):
         begins[1:] |= values[1:] != values[:-1]
@@ -35,15 +31,15 @@ def cut_on_lattice(selection: Selection, trips: Trips, clock: Clock, settings: S
     selection.keep(~trips.rare[selection.pieces.first], reasons.RARE_PATH)
 
 
-def meeting_places(pieces: Spans, trips: Trips, cell_m: float) -> tuple[Ints, Ints]:
+def meeting_places(pieces: Spans, trips: Trips, side_m: float) -> tuple[Ints, Ints]:
     """Per piece, its square and its quarter of the compass, where it begins and where it ends."""
-    side_m = max(cell_m, 2.0 * usual_step_m(trips))
 
     def place(rows: Ints) -> Ints:
         quarter = (
             np.round(np.arctan2(trips.true[rows, 3], trips.true[rows, 2]) / (np.pi / 2.0)).astype(int) % 4
         )
-        return 4 * np.unique(grid_cells(trips.true[rows], side_m, _OFFSET), return_inverse=True)[1] + quarter
+        x, y = np.floor(trips.true[rows, :2] / side_m + _OFFSET).astype(np.int64).T % _MOST_SQUARES
+        return np.asarray(4 * (x * _MOST_SQUARES + y) + quarter)
 
     return place(pieces.first), place(pieces.stop - 1)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixlane._numeric.compiled import Floats, Ints, inline, kernel
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.trips import Trips
 
 FASTEST_RATE = 1.35
 """No piece is replayed faster than this, or slower than its inverse."""

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from mixlane import __version__
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.fixes import Timing
 from mixlane.results import FileDigest, Provenance
 from mixlane.traffic.table import Trace
 
@@ -22,9 +22,9 @@ def _checksum(path: Path) -> FileDigest:
     return {"name": str(path), "sha256": None}
 
 
-def provenance(trace: Trace, trips: Trips, seeded: bool, keep: Collection[str]) -> Provenance:
+def provenance(trace: Trace, timing: Timing, seeded: bool, keep: Collection[str]) -> Provenance:
     def moment(time: float) -> str:
-        return f"{datetime.fromtimestamp(time, UTC):%F %T} UTC" if trips.timing.dated else f"{time:,.10g} s"
+        return f"{datetime.fromtimestamp(time, UTC):%F %T} UTC" if timing.dated else f"{time:,.10g} s"
 
     read = trace.traffic.summary
     unpublished = [
@@ -38,6 +38,6 @@ def provenance(trace: Trace, trips: Trips, seeded: bool, keep: Collection[str]) 
         "files": [_checksum(path) for path in trace.files],
         "first_time": moment(trace.time[0]),
         "last_time": moment(trace.time[-1]),
-        "timezone": trips.timing.zone,
+        "timezone": timing.zone,
         "columns_left_out": [name for name in dict.fromkeys(unpublished) if name and name not in keep],
     }

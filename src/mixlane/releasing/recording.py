@@ -1,93 +1,101 @@
-"""The replayed pieces as one recording: each at a random time inside its period, in time order."""
+"""The replayed bundles as one recording in time order, from which a run is written."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mixlane._numeric.compiled import Floats, Ints
-from mixlane.releasing.clock import Clock
-from mixlane.releasing.playback import Samples
-from mixlane.releasing.selection import Spans
-from mixlane.releasing.survey import Trips
+from mixlane._numeric.compiled import Floats
+from mixlane.releasing.kept_columns import KeptColumns
+from mixlane.releasing.replaying import MESSAGE_COLUMNS, STATE, TRUE_STATE, Replayed
+from mixlane.releasing.shuffling import Cut
+from mixlane.releasing.trips import Survey
 from mixlane.runs.derived_columns import derived_columns, derived_types
-from mixlane.schemes.pseudonyms import PSEUDONYM_VALUES
 from mixlane.schemes.run_info import TimeKind
-from mixlane.schemes.sending import Sent
-from mixlane.traffic.table import Scans
+from mixlane.schemes.sending import Recorded, Sent
+from mixlane.traffic.real_fixes import KEPT_ROLES
+from mixlane.traffic.rows import Rows, count
+from mixlane.traffic.site import Shelved
+from mixlane.traffic.sorting import Sorted
+from mixlane.traffic.table import Scans, cuts_after
 
-_LOT_BITS = 28
-"""The order within a scan is by lot. The other bits of a key hold a century of ticks at 10 Hz."""
+
+def _chunk(rows: Rows, first: int, kept: KeptColumns, time_kind: TimeKind | None) -> tuple[Scans, Sent]:
+    state, true = (np.column_stack([rows[name] for name in names]) for names in (STATE, TRUE_STATE))
+    return Scans.from_rows(rows["time"], rows["vehicle_index"].astype(np.int32), true, first), Sent(
+        state=state,
+        sender=np.arange(len(state)),
+        cost=None,
+        nats=np.zeros(len(state)),
+        public={
+            "pseudonym": rows["pseudonym"].astype(np.int64),
+            **kept.of(rows),
+            **derived_columns(rows["time"], state, time_kind).to_dict(),
+        },
+        private={"true_time": rows["true_time"], "trip": rows["trip"].astype(np.int64)},
+    )
 
 
-class ShuffledRecording:
-    """``samples`` are the messages of ``pieces``."""
+def _chunks(
+    messages: Sorted, first: int, shelved: Shelved[KeptColumns], time_kind: TimeKind | None
+) -> Iterator[tuple[Scans, Sent]]:
+    """Whole scans, at least one chunk."""
+    kept, before = shelved.get(), first
+    for rows in messages.blocks(whole=True):
+        yield _chunk(rows, first, kept, time_kind)
+        first += count(rows)
+    if first == before:
+        yield _chunk(dict.fromkeys((*MESSAGE_COLUMNS, *KEPT_ROLES), np.empty(0)), first, kept, time_kind)
 
-    def __init__(
-        self,
-        trips: Trips,
-        pieces: Spans,
-        samples: Samples,
-        clock: Clock,
-        time_kind: TimeKind | None,
-        facts: dict[str, Any],
-        rng: np.random.Generator,
-    ) -> None:
-        self._trips, self._trip, self._samples = trips, pieces.trip, samples
-        self._clock, self._time_kind, self._facts = clock, time_kind, facts
-        self._pseudonym = rng.integers(PSEUDONYM_VALUES, size=len(pieces.trip))
-        first, room = clock.ticks(pieces.periods(trips, clock))
-        spare = np.maximum(room - 1 - samples.tick[samples.bounds[1:] - 1], 0)
-        self._begins = first + rng.integers(spare, endpoint=True)
-        self._piece = np.repeat(np.arange(len(first), dtype=np.int32), np.diff(samples.bounds))
 
-        tick_then_lot = self._ticks(slice(None)) << _LOT_BITS
-        tick_then_lot |= rng.integers(1 << _LOT_BITS, size=len(tick_then_lot), dtype=np.uint32)
-        self._order = np.argsort(tick_then_lot)
-        used = np.bincount(trips.vehicle[pieces.trip], pieces.stop - pieces.first, len(trips.input_rows))
-        self.dropped: Floats = (trips.input_rows - used).astype(np.float64)
+@dataclass(frozen=True)
+class ShuffledRecording(Recorded):
+    survey: Survey
+    made: Cut
+    replayed: Replayed
+    kept: KeptColumns
+    time_kind: TimeKind | None = None
+    """With one, the messages get the derived columns of a release."""
+
+    @property
+    def dropped(self) -> Floats:
         """Per vehicle, its true states that no piece covers."""
+        rows, given = np.concatenate([own.rows for own in self.replayed.bundles]), self.survey.input_rows
+        return (given - np.bincount(self.survey.census.vehicle, rows, len(given))).astype(np.float64)
 
     def facts(self) -> dict[str, Any]:
-        kept = {} if self._trips.kept is None else self._trips.kept.schema
-        columns = {"pseudonym": pl.Int64, **kept, **derived_types(self._time_kind)}
-        derived = {"time_kind": self._time_kind} if self._time_kind else {}
-        return self._facts | derived | {"columns": {name: str(kind) for name, kind in columns.items()}}
+        kept = {name: values.dtype for name, values in self.kept.values.items()}
+        columns = {"pseudonym": pl.Int64, **kept, **derived_types(self.time_kind)}
+        return {
+            "parameters": self.made.parameters(self.survey),
+            "message_interval_s": self.survey.timing.published_step_s,
+            "pieces": int(self.made.per_trip.sum()),
+            "periods": list(self.made.clock.edges),
+            "borders": self.replayed.borders,
+            "dropped": self.made.dropped,
+            **({"time_kind": self.time_kind} if self.time_kind else {}),
+            "columns": {name: str(kind) for name, kind in columns.items()},
+        }
 
-    def _ticks(self, messages: Ints | slice) -> Ints:
-        return self._begins[self._piece[messages]] + self._samples.tick[messages]
-
-    def chunks(self, rows: int) -> Iterator[tuple[Scans, Sent]]:
-        """Whole scans, at least one chunk. The scans hold the true state behind each message."""
-        ticks, first = self._ticks(self._order), 0
-        while True:
-            last = min(first + rows, len(ticks)) - 1
-            stop = int(np.searchsorted(ticks, ticks[last], side="right")) if len(ticks) else 0
-            yield self._chunk(self._order[first:stop], first)
-            if (first := stop) == len(ticks):
-                return
-
-    def _chunk(self, messages: Ints, first: int) -> tuple[Scans, Sent]:
-        trips, samples, piece = self._trips, self._samples, self._piece[messages]
-        row, true_time = samples.true_row[messages], samples.true_time[messages]
-        after = row + (true_time > trips.time[row])
-        share = (true_time - trips.time[row]) / np.maximum(trips.time[after] - trips.time[row], 1e-9)
-        before = trips.true.take(row, axis=0)
-        true = before + share[:, None] * (trips.true.take(after, axis=0) - before)
-        time = (self._clock.edges[0] + self._ticks(messages) * self._clock.tick_s).astype(np.float64).round(
-            6
-        ) + 0.0
-        trip, state = self._trip[piece], samples.state.take(messages, axis=0)
-        return Scans.from_rows(time, trips.vehicle[trip], true, first), Sent(
-            state=state,
-            sender=np.arange(len(messages)),
-            cost=None,
-            nats=np.zeros(len(messages)),
-            public={
-                "pseudonym": self._pseudonym[piece],
-                **({} if trips.kept is None else trips.kept[row].to_dict()),
-                **derived_columns(time, state, self._time_kind).to_dict(),
-            },
-            private={"true_time": np.round(true_time, 6), "trip": trip},
+    def parts(self, rows: int) -> list[Callable[[], Iterator[tuple[Scans, Sent]]]]:
+        edges, per_period = (
+            np.array([-np.inf, *self.made.clock.edges[1:], np.inf]),
+            np.zeros(len(self.made.clock.edges), np.int64),
         )
+        for bundle in self.replayed.bundles:
+            per_period[bundle.periods[0]] += bundle.periods[1]
+        before = np.append(0, per_period[: np.flatnonzero(per_period).max(initial=0) + 1].cumsum())
+        messages, kept = (
+            Sorted.joined(own.messages for own in self.replayed.bundles),
+            self.replayed.shelf.put(self.kept),
+        )
+        return [
+            partial(
+                _chunks, messages.between(edges[first], edges[stop]), int(before[first]), kept, self.time_kind
+            )
+            for first, stop in pairwise(cuts_after(before, rows))
+        ]

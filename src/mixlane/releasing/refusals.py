@@ -7,7 +7,7 @@ from mixlane.auditing.controls import why_blind
 from mixlane.errors import ReleaseRefused, argument
 from mixlane.releasing import reasons
 from mixlane.releasing.homes import FOUND_M
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.trips import Survey
 from mixlane.report.words import share
 from mixlane.results import TrackingResult
 
@@ -30,13 +30,13 @@ def too_few(vehicles: int, trips: int, where: str) -> ReleaseRefused:
     )
 
 
-def too_little_kept(trips: Trips, kept: float, dropped: dict[str, int], days: str) -> ReleaseRefused:
+def too_little_kept(survey: Survey, kept: float, dropped: dict[str, int], days: str) -> ReleaseRefused:
     """Name the reason that dropped the most rows."""
     reason = max(dropped, key=dropped.__getitem__)
     alone = (
         f"{_MORE}{'' if days in ('auto', 'pooled') else ', or pool days with ' + argument('days', 'auto')}."
     )
-    if not trips.census.ids_last:
+    if not survey.census.ids_last:
         alone += (
             f" Ids were taken to be per trip. If each names a vehicle, add {argument('ids', 'vehicles')}."
         )

@@ -1,42 +1,30 @@
 """Looking for the mildest settings of ``shuffle`` under which few enough trips are followed."""
 
 from collections.abc import Generator
-from dataclasses import asdict, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
-from mixlane._numeric.memory import return_freed_memory
 from mixlane._numeric.randomness import Randomness
-from mixlane.attacks.base import Tracker
-from mixlane.attacks.learned.tracker import Learned
-from mixlane.auditing.contest import DRAWING_LOTS, Contest, prepared_contest
-from mixlane.auditing.subject import Subject
+from mixlane.auditing.contest import DRAWING_LOTS
+from mixlane.auditing.moved_attack import MovedResult
 from mixlane.errors import ReleaseRefused, argument
-from mixlane.files import scratch_folder
 from mixlane.metrics.shares import wilson_interval
 from mixlane.progress import Progress
 from mixlane.releasing import refusals
-from mixlane.releasing.adapter import Shuffle
 from mixlane.releasing.census import DAY_S
 from mixlane.releasing.homes import Homes
-from mixlane.releasing.measuring import Yardstick
-from mixlane.releasing.own_fixes import usual_step_m
+from mixlane.releasing.kept_columns import KeptColumns
 from mixlane.releasing.reasons import PARKED
+from mixlane.releasing.recording import ShuffledRecording
 from mixlane.releasing.refusals import LEAST_TRIPS, Failure
+from mixlane.releasing.replaying import replay
 from mixlane.releasing.settings import DAYS, ShuffleSettings
-from mixlane.releasing.shuffling import Cut, cut, replay
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.shuffling import Cut, cut
+from mixlane.releasing.trial import attack_quickly, sample_of
 from mixlane.releasing.trip_ends import TripEnds
-from mixlane.results import TrackingResult, TriedSettings
-from mixlane.runs.engine import store_recording
-from mixlane.runs.ground_truth import read_ground_truth
-from mixlane.runs.pools import thread_pool
-from mixlane.runs.run import Run
-from mixlane.schemes.frames import secure_generator
-from mixlane.schemes.run_info import TimeKind
-from mixlane.schemes.sending import CHUNK_ROWS, Work
-from mixlane.traffic.table import Trace
+from mixlane.releasing.trips import Survey
+from mixlane.results import TriedSettings
 
 DENSE_LADDER = (
     ShuffleSettings(cell_m=600.0, window_s=300.0, speed_swap=0.1),
@@ -84,7 +72,6 @@ _WORTH_A_RUNG = 0.02
 """A rung that keeps less than the good share is passed over if the next one keeps this much more."""
 _GOOD_COUNTS, _LONG_PERIOD_S = 0.97, 900.0
 """Unless this share of the counts is good, a rung is also tried with the usual period of traffic counts."""
-_SMALL_RUN = 1 << 20
 _TRIM_GROWTH, _LONGEST_TRIM_M = 1.2, 1200.0
 
 
@@ -92,37 +79,43 @@ class Search:
     """``days`` is one of DAYS, or ``auto`` to choose among them."""
 
     def __init__(
-        self, trace: Trace, trips: Trips, target: float, days: str, randomness: Randomness, progress: Progress
+        self,
+        survey: Survey,
+        kept: KeptColumns,
+        target: float,
+        days: str,
+        randomness: Randomness,
+        progress: Progress,
     ) -> None:
-        self._trace, self._trips, self._target, self._days = trace, trips, target, days
+        self._survey, self._columns, self._target, self._days = survey, kept, target, days
         self._randomness, self._progress, self._draws = randomness, progress, 0
-        self._ends = TripEnds.of(trips)
-        self.homes, self.yardstick = Homes(trips, self._ends), Yardstick(trips, progress)
+        self._ends = TripEnds.of(survey)
+        self.homes = Homes(survey, self._ends)
         self.tried: list[TriedSettings] = []
         self._failures: list[Failure] = []
         self._refusal: ReleaseRefused | None = None
         """Why the settings that keep the most could not be attacked."""
         self._most_kept = -1.0
 
-    def fresh_draws(self) -> np.random.Generator:
+    def fresh_draws(self) -> Randomness:
         self._draws += 1
-        return secure_generator(self._randomness, f"release {self._draws}")
+        return self._randomness.keyed(f"release {self._draws}")
 
     def _cut(self, settings: ShuffleSettings) -> Cut:
         self._progress("Choosing the settings", self._draws, self._draws + 10)
-        return cut(self._trips, self._ends, settings, self.fresh_draws())
+        return cut(self._survey, self._ends, settings, self.fresh_draws())
 
     def _kept(self, made: Cut) -> float:
-        return made.selection.pieces.rows / max(self._trips.rows - self._trips.dropped.get(PARKED, 0), 1)
+        return made.rows / max(self._survey.rows - self._survey.dropped.get(PARKED, 0), 1)
 
     def _why_unusable(self, made: Cut, homes_found: float) -> ReleaseRefused | None:
-        selection, trips = made.selection, np.unique(made.selection.pieces.trip)
+        trips = np.flatnonzero(made.per_trip)
         if self._kept(made) < _LEAST_KEPT or not len(trips):
-            dropped = selection.dropped | ({PARKED: 0} if len(trips) else {})
-            return refusals.too_little_kept(self._trips, selection.kept_share, dropped, self._days)
+            dropped = made.dropped | ({PARKED: 0} if len(trips) else {})
+            return refusals.too_little_kept(self._survey, made.kept_share, dropped, self._days)
         if len(trips) < LEAST_TRIPS:
             return refusals.too_few(
-                len(np.unique(self._trips.vehicle[trips])), len(trips), "the output would have"
+                len(np.unique(self._survey.census.vehicle[trips])), len(trips), "the output would have"
             )
         if (best := wilson_interval(0, len(trips))[1]) > self._target:
             return ReleaseRefused(
@@ -136,7 +129,7 @@ class Search:
     def usable_cut(self, settings: ShuffleSettings) -> Cut | None:
         """Cut with fresh draws, trimming more until few homes are found. None if that is of no use."""
         made = self._cut(settings)
-        while (found := self.homes.found_in(made.selection.pieces) or 0.0) > self._target:
+        while (found := self.homes.found_in(made) or 0.0) > self._target:
             trim_m = round(made.settings.trim_m * _TRIM_GROWTH, -1)
             if (
                 trim_m > _LONGEST_TRIM_M
@@ -151,72 +144,56 @@ class Search:
             self._most_kept, self._refusal = self._kept(made), refusal
         return None
 
-    def write(self, made: Cut, out: Path, format: str = "parquet", time_kind: TimeKind | None = None) -> Run:
-        """Replay the pieces with fresh draws, as a run in the new folder ``out``."""
-        return_freed_memory()
-        recording = replay(self._trips, made, self.fresh_draws(), time_kind)
-        work = Work(self._trace, chunk_rows=CHUNK_ROWS, progress=self._progress)
-        return store_recording(work, Shuffle(**asdict(made.settings)), recording, out, format)
-
     def _note(self, made: Cut, followed: float | None) -> None:
-        parameters, kept = made.parameters(self._trips), made.selection.kept_share
-        self.tried.append({"parameters": parameters, "followed_end_to_end": followed, "kept_share": kept})
+        parameters = made.parameters(self._survey)
+        self.tried.append(
+            {"parameters": parameters, "followed_end_to_end": followed, "kept_share": made.kept_share}
+        )
 
-    def _meets_target(self, result: TrackingResult) -> bool:
-        """The whole confidence interval must meet it, so that one lucky draw does not decide."""
-        high = result["followed_end_to_end_high"]
-        return high is not None and high <= self._target
+    def passes(self, made: Cut, attack: MovedResult, *, vouched: bool) -> bool:
+        """Note the outcome of an attack, which counts only if it is ``vouched`` for.
 
-    def passes(self, made: Cut, result: TrackingResult, contest: Contest) -> bool:
-        """Note the outcome of an attack. That of a trial has no controls."""
+        The whole confidence interval must meet the target, so that one lucky draw does not decide.
+        """
+        result = attack.tracking
         self._note(made, result["followed_end_to_end"])
-        if self._meets_target(result) and ("controls" not in result or result["controls"]["passed"]):
+        if vouched and (high := result["followed_end_to_end_high"]) is not None and high <= self._target:
             return True
-        self._failures.append(Failure(result, contest.floors[DRAWING_LOTS]))
+        self._failures.append(Failure(result, attack.floors[DRAWING_LOTS]))
         return False
 
-    def _passes_a_trial(self, made: Cut, run: Run) -> bool:
-        """Attack with the floors, which are quick, and then with the learned tracker.
+    def _sample(self, made: Cut) -> ShuffledRecording:
+        only = sample_of(self._survey, made)
+        replayed = replay(self._survey, made, self.fresh_draws(), only=only, progress=self._progress)
+        return ShuffledRecording(self._survey, made, replayed, self._columns)
 
-        A large run takes too long to read twice. Hardly any draw changes how sparse pieces join, so there the
-        learned tracker would only do what it does again in the confirmation.
-        """
-        learned: dict[str, Tracker] = {Learned.name: Learned()}
-        dense = [{}, learned] if run.info.messages <= _SMALL_RUN else [learned]
-        for trackers in [{}] if self._trips.timing.sparse else dense:
-            with thread_pool() as pool:
-                contest = prepared_contest(run.info, trackers, (), pool, Subject.of_run(run).new_log)
-                for batch in read_ground_truth(run):
-                    self._progress("Attacking a trial", batch.truth.first_row, 2 * run.info.messages)
-                    contest.add(batch)
-                result = contest.result()
-            if not self._meets_target(result):
-                break
-        return self.passes(made, result, contest)
+    def _passes_a_trial(self, sample: ShuffledRecording) -> bool:
+        return self.passes(sample.made, attack_quickly(sample, self._progress), vouched=True)
 
-    def _with_true_counts(self, made: Cut, folder: Path) -> tuple[Cut, Run]:
+    def _with_true_counts(self, made: Cut) -> ShuffledRecording:
         """A piece goes into one period whole, so long waits in queues falsify short periods' counts."""
 
-        def good_counts(made: Cut, run: Run) -> float:
-            good = self.yardstick.usefulness(run, made)[0]["geh_under_5_share_away"]
-            return 1.0 if good is None else good
+        def good_counts(sample: ShuffledRecording) -> float:
+            figures = sample.replayed.comparison.figures(sample.replayed.borders, self._survey.rows)
+            return 1.0 if (good := figures["geh_under_5_share_away"]) is None else good
 
-        run = self.write(made, folder / "trial")
+        sample = self._sample(made)
         if made.settings.window_s >= _LONG_PERIOD_S or len(made.clock.edges) <= 2:
-            return made, run
-        if (good := good_counts(made, run)) < _GOOD_COUNTS and (
+            return sample
+        if (good := good_counts(sample)) < _GOOD_COUNTS and (
             longer := self.usable_cut(replace(made.settings, window_s=_LONG_PERIOD_S))
         ):
-            other = self.write(longer, folder / "longer")
-            if good_counts(longer, other) > good:
+            other = self._sample(longer)
+            if good_counts(other) > good:
                 self._note(made, None)
-                return longer, other
-        return made, run
+                sample, other = other, sample
+            other.replayed.shelf.discard()
+        return sample
 
     def _ladder(self) -> tuple[ShuffleSettings, ...]:
-        if not self._trips.timing.sparse:
+        if not self._survey.timing.sparse:
             return DENSE_LADDER
-        step_m = usual_step_m(self._trips)
+        step_m = self._survey.step_m
         ladder = SHORT_STEP_LADDER if step_m < _LONG_STEP_M else LONG_STEP_LADDER
         return tuple(rung for rung in ladder if rung.single_fixes or rung.cell_m >= 2.0 * step_m)
 
@@ -233,11 +210,11 @@ class Search:
 
     def _timings(self, mildest: ShuffleSettings) -> list[tuple[str, float]]:
         """What to keep of the day, each with its period: the best choice, and then those that keep less."""
-        trips, kinds = self._trips, [self._days]
-        span_s = float(np.ptp(trips.time)) if len(trips) else 0.0
+        survey, kinds = self._survey, [self._days]
+        span_s = max(survey.span[1] - survey.span[0], 0.0)
         if self._days == "auto":
             kinds = (
-                [kind for kind in DAYS if kind != "weekday" or trips.timing.dated]
+                [kind for kind in DAYS if kind != "weekday" or survey.timing.dated]
                 if span_s > DAY_S
                 else ["date"]
             )
@@ -251,7 +228,7 @@ class Search:
 
     def promising_settings(self) -> Generator[ShuffleSettings, None, None]:
         """Those that pass a trial, mildest first."""
-        ladder, good = self._ladder(), _GOOD_SPARSE_KEPT if self._trips.timing.sparse else _GOOD_KEPT
+        ladder, good = self._ladder(), _GOOD_SPARSE_KEPT if self._survey.timing.sparse else _GOOD_KEPT
         for days, window_s in self._timings(ladder[0]):
             rungs = [replace(rung, days=days, window_s=max(rung.window_s, window_s)) for rung in ladder]
             rungs = list(dict.fromkeys(rungs))
@@ -263,11 +240,15 @@ class Search:
                     if self._kept(other) > self._kept(made) + _WORTH_A_RUNG:
                         self._note(made, None)
                         continue
-                with scratch_folder() as folder:
-                    made, run = self._with_true_counts(made, Path(folder))
-                    passed = self._passes_a_trial(made, run)
-                if passed:
-                    yield made.settings
+                if settings := self._tried_on_a_sample(made):
+                    yield settings
+
+    def _tried_on_a_sample(self, made: Cut) -> ShuffleSettings | None:
+        """The settings, perhaps with longer periods, if they pass."""
+        sample = self._with_true_counts(made)
+        passed = self._passes_a_trial(sample)
+        sample.replayed.shelf.discard()
+        return sample.made.settings if passed else None
 
     def refusal(self) -> ReleaseRefused:
         return (

@@ -1,13 +1,14 @@
 """The pieces of a release, and the rules that drop those which must not be published."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.releasing import reasons
-from mixlane.releasing.clock import OUTSIDE, Clock
-from mixlane.releasing.survey import Trips
+from mixlane.releasing.clock import Clock
+from mixlane.releasing.trips import Trips
 
 NOWHERE = -1
 
@@ -31,7 +32,9 @@ class Spans(NamedTuple):
 
     def periods(self, trips: Trips, clock: Clock) -> Ints:
         """A piece belongs to the period that holds its middle."""
-        return clock.period_at(trips, self.trip, (trips.time[self.first] + trips.time[self.stop - 1]) / 2.0)
+        return clock.period_at(
+            (trips.time[self.first] + trips.time[self.stop - 1]) / 2.0, trips.utc_offset[self.trip]
+        )
 
     def sums(self, values: Floats | Bools) -> Floats:
         """Per piece, the sum of its rows' values."""
@@ -40,23 +43,18 @@ class Spans(NamedTuple):
 
 
 class Selection:
-    """The pieces that are left, and how many rows each step dropped."""
+    """The pieces of a bundle that are left, and how many rows each step dropped."""
 
     def __init__(self, trips: Trips) -> None:
-        self._trips, self.dropped = trips, dict(trips.dropped)
+        self._trips, self.dropped = trips, Counter[str]()
         whole = np.full(len(trips), NOWHERE)
         self.pieces = Spans(np.arange(len(trips)), trips.bounds[:-1], trips.bounds[1:], whole, whole)
-
-    @property
-    def kept_share(self) -> float:
-        return self.pieces.rows / self._trips.rows
 
     def narrow(self, pieces: Spans, reason: str) -> None:
         """Go on with these pieces. A dense one needs two rows to be replayed."""
         before, least = self.pieces.rows, 1 if self._trips.timing.sparse else 2
         self.pieces = pieces.take(pieces.stop - pieces.first >= least)
-        if lost := before - self.pieces.rows:
-            self.dropped[reason] = self.dropped.get(reason, 0) + lost
+        self.dropped[reason] += before - self.pieces.rows
 
     def keep(self, which: Bools, reason: str) -> None:
         self.narrow(self.pieces.take(which), reason)
@@ -88,30 +86,3 @@ class Selection:
 
     def drop_stops(self) -> None:
         self.keep(self.pieces.sums(self._trips.stopped) == 0, reasons.STOPPED)
-
-    def drop_the_lonely(self, places: tuple[Ints, Ints], clock: Clock, least_vehicles: int) -> None:
-        """Drop pieces until each has company in its period at both its ``places``: its start's and its end's.
-
-        An end that is NOWHERE needs none. A trip of one piece goes too, since anyone would follow it.
-        """
-        inside = self.pieces.periods(self._trips, clock) != OUTSIDE
-        self.keep(inside, reasons.ALONE)
-        pieces, census, places = self.pieces, self._trips.census, (places[0][inside], places[1][inside])
-        period, left = pieces.periods(self._trips, clock), np.arange(len(pieces.trip))
-        groups = [np.unique(place, return_inverse=True)[1] * len(clock.edges) + period for place in places]
-        while True:
-            before, trip = len(left), pieces.trip[left]
-            in_company = np.logical_and(
-                *(
-                    (census.company(group[left], trip) >= least_vehicles) | (place[left] == NOWHERE)
-                    for group, place in zip(groups, places, strict=True)
-                )
-            )
-            self.keep(in_company, reasons.ALONE)
-            left, trip = left[in_company], trip[in_company]
-            # What is left of a trip that lost its other pieces for want of company is lost for that reason.
-            single, was_single = np.bincount(trip)[trip] == 1, np.bincount(pieces.trip)[trip] == 1
-            self.keep(~(single & was_single), reasons.SINGLE_PIECE)
-            self.keep(~single[~(single & was_single)], reasons.ALONE)
-            if len(left := left[~single]) == before:
-                return

@@ -1,138 +1,174 @@
-"""The steps of the shuffle in order: surveyed trips are cut, and the pieces are replayed."""
+"""Cutting the surveyed trips into pieces. Tasks work on the bundles, and share borders and periods."""
 
-from dataclasses import asdict
+from collections import Counter
+from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixlane._numeric.compiled import Ints
+from mixlane._numeric.compiled import Bools, Floats, Ints
+from mixlane._numeric.randomness import Randomness
 from mixlane.releasing import cutting, own_fixes, reasons
-from mixlane.releasing.borders import Crossings, Lines, find_crossings, place_lines
-from mixlane.releasing.clock import Clock
-from mixlane.releasing.playback import Script, play
-from mixlane.releasing.recording import ShuffledRecording
+from mixlane.releasing.borders import Crossings, Lines, Passages, Strips, find_crossings, place_lines
+from mixlane.releasing.clock import OUTSIDE, Clock
+from mixlane.releasing.company import Candidates, Company
 from mixlane.releasing.selection import NOWHERE, Selection, Spans
 from mixlane.releasing.settings import ShuffleSettings
-from mixlane.releasing.survey import Trips
-from mixlane.releasing.swapping import disguises
 from mixlane.releasing.trip_ends import TripEnds, trimmed
-from mixlane.schemes.run_info import TimeKind
+from mixlane.releasing.trips import Bundle, Survey
+from mixlane.schemes.frames import secure_generator
+from mixlane.traffic.site import Shelf, Shelved
+from mixlane.traffic.sorting import sorted_rows
+
+
+class CutBundle(NamedTuple):
+    """What a task needs to work on the pieces of one bundle."""
+
+    bundle: Bundle
+    candidates: Shelved[Spans]
+    kept: Bools
+
+    def pieces(self) -> Spans:
+        """Their trips and their crossings are numbered within the bundle."""
+        return self.candidates.get().take(self.kept)
 
 
 class Cut(NamedTuple):
     settings: ShuffleSettings
-    selection: Selection
     clock: Clock
     crossings: Crossings | None
     """None for sparse trips."""
+    bundles: list[CutBundle]
+    per_trip: Ints
+    """How many pieces each has."""
+    dropped: dict[str, int]
+    rows: int
+    """Those of the input that the pieces cover."""
 
-    def parameters(self, trips: Trips) -> dict[str, Any]:
+    @property
+    def kept_share(self) -> float:
+        return self.rows / (self.rows + sum(self.dropped.values()))
+
+    def parameters(self, survey: Survey) -> dict[str, Any]:
         """The settings, with the kind of id that was assumed."""
-        return asdict(self.settings) | {"ids": "vehicles" if trips.census.ids_last else "trips"}
+        return asdict(self.settings) | {"ids": "vehicles" if survey.census.ids_last else "trips"}
 
 
-def cut(trips: Trips, ends: TripEnds, settings: ShuffleSettings, rng: np.random.Generator) -> Cut:
+def _weighed(job: tuple[Bundle, Floats, Bools]) -> tuple[Bools, list[Strips | None]]:
+    """Narrow the chosen trips to those that outlast their trim, and tally those along each axis."""
+    bundle, circles, chosen = job
+    trips = bundle.rows.get()
+    chosen = chosen & np.less(*trimmed(trips, circles))
+    return chosen, [Strips.of(trips, chosen, axis) for axis in range(0 if trips.timing.sparse else 2)]
+
+
+def _layout(survey: Survey, circles: Floats, chosen: Bools, settings: ShuffleSettings) -> tuple[Lines, Clock]:
+    """Lay out borders and periods for the ``chosen`` trips, after taking out those that are trimmed away."""
+    jobs = [(bundle, circles[:, bundle.trips], chosen[bundle.trips]) for bundle in survey.bundles]
+    strips: list[Strips | None] = [None, None]
+    for bundle, (own, tallies) in zip(survey.bundles, survey.site.map(_weighed, jobs), strict=True):
+        chosen[bundle.trips] = own
+        strips = [total.plus(new) if total else new for total, new in zip(strips, tallies, strict=False)]
+    lines = tuple(place_lines(own, settings.cell_m, settings.gap_m) for own in strips)
+    return lines, Clock.of(survey, chosen, settings.window_s, settings.days)
+
+
+def cut(survey: Survey, ends: TripEnds, settings: ShuffleSettings, randomness: Randomness) -> Cut:
     """Cut the trips at shared borders, and drop what must not be published.
 
     Borders and periods are public, so they are laid out again until no dropped trip has a say in them.
     """
-    first, stop = trimmed(trips, ends, settings.trim_m, rng)
-    chosen, layout = first < stop, None
+    circles = ends.circles(settings.trim_m, secure_generator(randomness, "trims"))
+    chosen, layout = np.ones(len(survey), np.bool_), None
     while True:
-        axes = () if trips.timing.sparse else range(2)
-        lines = tuple(place_lines(trips, chosen, axis, settings.cell_m, settings.gap_m) for axis in axes)
-        clock = Clock.of(trips, chosen, settings.window_s, settings.days)
-        if layout != (lines, clock):
-            layout, made = (lines, clock), _cut_along(lines, clock, trips, first, stop, settings, rng)
-        kept = np.bincount(made.selection.pieces.trip, minlength=len(trips)) > 0
-        if kept[chosen].all() or not kept.any():
+        if layout != (layout := _layout(survey, circles, chosen, settings)):
+            made = _cut_along(*layout, survey, circles, settings, randomness)
+        if made.per_trip[chosen].all() or not made.rows:
             return made
-        chosen &= kept
+        chosen &= made.per_trip > 0
+
+
+def _passages(lines: Lines, bundle: Bundle) -> list[Passages]:
+    trips = bundle.rows.get()
+    return [Passages.of(trips, bundle.trips.start, axis, np.array(lines[axis])) for axis in range(2)]
+
+
+@dataclass(frozen=True)
+class _Cutter:
+    """The task that cuts one bundle, and applies the rules that need no other."""
+
+    settings: ShuffleSettings
+    clock: Clock
+    step_m: float
+    randomness: Randomness
+    shelf: Shelf
+
+    def __call__(self, job: tuple[Bundle, Floats, Crossings | None]) -> Candidates:
+        (bundle, circles, crossings), settings, clock = job, self.settings, self.clock
+        selection, (first, stop) = Selection(trips := bundle.rows.get()), trimmed(trips, circles)
+        if crossings is None:
+            selection.keep_rows(first, stop, reasons.TRIP_END)
+            own_fixes.cut_on_lattice(selection, trips, clock, settings)
+            selection.drop_stops()
+            paths = trips.census.tally(np.arange(0), np.arange(0), settings.least_vehicles)
+        else:
+            crossings = crossings._replace(trip=crossings.trip - bundle.trips.start)
+            rng = secure_generator(self.randomness, f"gaps {bundle.number}")
+            cutting.cut_at(selection, trips, crossings, settings.gap_m, rng)
+            selection.keep_rows(first, stop, reasons.TRIP_END)
+            taken = cutting.paths(selection.pieces, crossings)
+            paths = trips.census.tally(taken, selection.pieces.trip, settings.least_vehicles)
+            cutting.drop_rare_roads(selection, trips)
+            cutting.drop_stubs(selection, trips)
+            selection.drop_stops()
+            cutting.drop_misfits(selection, trips, clock)
+        selection.keep(selection.pieces.periods(trips, clock) != OUTSIDE, reasons.ALONE)
+
+        pieces, count = selection.pieces, len(selection.pieces.trip)
+        if crossings is None:
+            start, end = own_fixes.meeting_places(pieces, trips, max(settings.cell_m, 2.0 * self.step_m))
+        else:
+            start, end = cutting.gates(pieces, crossings)
+        columns = {
+            "period": pieces.periods(trips, clock),
+            "bundle": np.full(count, bundle.number),
+            "number": np.arange(count),
+            "trip": bundle.trips.start + pieces.trip,
+            "rows": pieces.stop - pieces.first,
+            "path": np.full(count, NOWHERE) if crossings is None else cutting.paths(pieces, crossings),
+            "start": start,
+            "end": end,
+        }
+        rows = {name: values.astype(np.float64) for name, values in columns.items()}
+        by_period = sorted_rows([rows], "period", "trip", self.shelf.spool())
+        per_trip = np.bincount(pieces.trip, minlength=len(trips))
+        return Candidates(self.shelf.put(pieces), by_period, per_trip, paths, selection.dropped)
 
 
 def _cut_along(
     lines: Lines,
     clock: Clock,
-    trips: Trips,
-    first: Ints,
-    stop: Ints,
+    survey: Survey,
+    circles: Floats,
     settings: ShuffleSettings,
-    rng: np.random.Generator,
+    randomness: Randomness,
 ) -> Cut:
-    selection, least = Selection(trips), settings.least_vehicles
-    if trips.timing.sparse:
-        selection.keep_rows(first, stop, reasons.TRIP_END)
-        own_fixes.cut_on_lattice(selection, trips, clock, settings)
-        selection.drop_stops()
-        selection.drop_the_lonely(
-            own_fixes.meeting_places(selection.pieces, trips, settings.cell_m), clock, least
-        )
-        return Cut(settings, selection, clock, None)
-    crossings = find_crossings(trips, lines, least)
-    cutting.cut_at(selection, trips, crossings, settings.gap_m, rng)
-    selection.keep_rows(first, stop, reasons.TRIP_END)
-    cutting.drop_rare_paths(selection, trips, crossings, least)
-    selection.drop_stops()
-    cutting.drop_stubs(selection, trips)
-    cutting.drop_misfits(selection, trips, clock)
-    selection.drop_the_lonely(cutting.gates(selection.pieces, crossings), clock, least)
-    return Cut(settings, selection, clock, crossings)
-
-
-def replay(
-    trips: Trips, cut: Cut, rng: np.random.Generator, time_kind: TimeKind | None = None
-) -> ShuffledRecording:
-    """Disguise each piece, and move it to a random time inside its period.
-
-    With a ``time_kind``, the messages get the derived columns of a release.
-    """
-    settings, selection, clock, crossings = cut
-    pieces = selection.pieces
-    if crossings is None:
-        samples = own_fixes.own_samples(pieces, trips, clock, settings)
-        lines = own_fixes.lattice_lines(pieces, trips, settings)
-    else:
-        # Only the crossings of published pieces lend their speed and lane, or show where a border lies.
-        used = np.setdiff1d(np.append(pieces.entry, pieces.exit), NOWHERE)
-        entry, exit = (np.where(own == NOWHERE, own, np.searchsorted(used, own)) for own in pieces[-2:])
-        crossings = crossings.take(used)
-        script = _script(settings, trips, pieces._replace(entry=entry, exit=exit), crossings, clock, rng)
-        samples = play(trips, script, settings.rate_noise, clock.tick_s, rng)
-        lines = tuple(
-            tuple(np.unique(crossings.line[crossings.gate % 2 == axis]).tolist()) for axis in range(2)
-        )
-    facts = {
-        "parameters": cut.parameters(trips),
-        "message_interval_s": trips.timing.published_step_s,
-        "pieces": len(pieces.trip),
-        "periods": list(clock.edges),
-        "borders": {"x": list(lines[0]), "y": list(lines[1])},
-        "dropped": selection.dropped,
-    }
-    return ShuffledRecording(trips, pieces, samples, clock, time_kind, facts, rng)
-
-
-def _script(
-    settings: ShuffleSettings,
-    trips: Trips,
-    pieces: Spans,
-    crossings: Crossings,
-    clock: Clock,
-    rng: np.random.Generator,
-) -> Script:
-    count = len(pieces.trip)
-    period = clock.period_at(trips, trips.trip_of(crossings.row), trips.time[crossings.row])
-    ending, beginning = disguises(crossings, period, settings.speed_swap, settings.lane_swap_m, rng)
-    entry, exit = beginning.log_rate[pieces.entry], ending.log_rate[pieces.exit]
-    entry_shift, exit_shift = beginning.shift[pieces.entry], ending.shift[pieces.exit]
-    # An end with no crossing does as the other end does. Otherwise it would show the car's own speed.
-    no_entry, no_exit = pieces.entry == NOWHERE, pieces.exit == NOWHERE
-    rate, shift = rng.normal(0.0, settings.rate_noise, count), rng.normal(0.0, settings.shift_m, (count, 2))
-    return Script(
-        first=pieces.first,
-        stop=pieces.stop,
-        entry_log_rate=rate + np.where(no_entry, exit, entry),
-        exit_log_rate=rate + np.where(no_exit, entry, exit),
-        entry_shift=shift + np.where(no_entry[:, None], exit_shift, entry_shift),
-        exit_shift=shift + np.where(no_exit[:, None], entry_shift, exit_shift),
+    site, least, crossings = survey.site, settings.least_vehicles, None
+    if not survey.timing.sparse:
+        passages = list(site.map(partial(_passages, lines), survey.bundles))
+        crossings = find_crossings(passages, lines, survey.census, least)
+    jobs = [
+        (bundle, circles[:, bundle.trips], crossings and crossings.take(crossings.of_trips(bundle.trips)))
+        for bundle in survey.bundles
+    ]
+    candidates = list(site.map(_Cutter(settings, clock, survey.step_m, randomness, site.shelf()), jobs))
+    company = Company(candidates, survey.census, least)
+    bundles = [
+        CutBundle(bundle, own.spans, company.kept(bundle.number))
+        for bundle, own in zip(survey.bundles, candidates, strict=True)
+    ]
+    dropped = Counter(survey.dropped) + company.dropped
+    return Cut(
+        settings, clock, crossings, bundles, company.per_trip, dict(dropped), survey.rows - dropped.total()
     )

@@ -22,6 +22,9 @@ class Disguise(NamedTuple):
     log_rate: Floats
     shift: Floats
 
+    def take(self, crossings: Ints) -> "Disguise":
+        return Disguise(self.log_rate[crossings], self.shift[crossings])
+
 
 def _split(values: Floats, spread: float) -> Ints:
     """For sorted values, the first index of each class. Classes are halved until they are narrow enough."""

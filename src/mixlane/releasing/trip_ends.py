@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
-from mixlane.releasing.census import DAY_S
-from mixlane.releasing.own_fixes import usual_step_m
-from mixlane.releasing.survey import SHARED_M, SHARED_VEHICLES, Trips
+from mixlane.releasing.census import DAY_S, near_any
+from mixlane.releasing.survey import SHARED_M, SHARED_VEHICLES
+from mixlane.releasing.trips import Survey, Trips
 
 SAME_END_M = 50.0
 _DRIVING_MPS = 2.0
@@ -38,7 +38,7 @@ def clusters(places: Floats, reach_m: float, owner: Ints | None = None) -> Ints:
 class TripEnds:
     """Arrays hold the starts of all trips, and then their ends."""
 
-    row: Ints
+    place: Floats
     private: Bools
     """Whether it may be someone's door, and is not one that the coverage or the recording made."""
     door: Ints
@@ -50,28 +50,42 @@ class TripEnds:
     """Whether that vehicle comes to that door again."""
 
     @classmethod
-    def of(cls, trips: Trips) -> "TripEnds":
-        census, sides = trips.census, (trips.bounds[:-1], trips.bounds[1:] - 1)
-        row, trip = np.concatenate(sides), np.tile(np.arange(len(trips)), 2)
-        private = ~np.concatenate([_shared(trips, rows, SHARED_M) for rows in sides])
+    def of(cls, survey: Survey) -> "TripEnds":
+        census, place = survey.census, survey.end_state.reshape(-1, 4)[:, :2]
+        trip, private = np.tile(np.arange(len(survey)), 2), ~_shared(survey, SHARED_M)
         # Each shared end gets an owner of its own, so that it joins no door.
-        owner = np.where(private, census.vehicle[trip] * census.ids_last, -1 - np.arange(len(row)))
-        door = clusters(trips.true[row, :2], SAME_END_M, owner)
-        visit = np.arange(len(row)) if census.ids_last else census.began[trip] // DAY_S
+        owner = np.where(private, census.vehicle[trip] * census.ids_last, -1 - np.arange(len(trip)))
+        door = clusters(place, SAME_END_M, owner)
+        visit = np.arange(len(trip)) if census.ids_last else census.began[trip] // DAY_S
         recurs = np.bincount(np.unique(np.column_stack((door, visit)), axis=0)[:, 0].astype(int))[door] > 1
-        if trips.timing.sparse:  # an end that does not recur lies anywhere within a step of the true one
-            side_m = max(usual_step_m(trips), SHARED_M)
-            private &= recurs | ~np.concatenate([_shared(trips, rows, side_m) for rows in sides])
-        return cls(row, private, door, recurs)
+        if survey.timing.sparse:  # an end that does not recur lies anywhere within a step of the true one
+            private &= recurs | ~_shared(survey, max(survey.step_m, SHARED_M))
+        return cls(place, private, door, recurs)
+
+    def circles(self, trim_m: float, rng: np.random.Generator) -> Floats:
+        """For the starts and then the ends, per trip: the x, y and radius of the circle that is dropped.
+
+        The circle lies off centre, by one draw per door. Draws per trip would average out over the days.
+        """
+        turn, reach = rng.random((2, self.door.max(initial=-1) + 1))[:, self.door]
+        offset = (
+            _OFF_CENTRE
+            * trim_m
+            * np.sqrt(reach)
+            * np.array([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)])
+        )
+        return np.column_stack((self.place + offset.T, _RADIUS * trim_m * self.private)).reshape(2, -1, 3)
 
 
-def _shared(trips: Trips, rows: Ints, side_m: float) -> Bools:
-    """Per trip, whether many vehicles begin or end where it does, or when the whole recording does."""
-    crowded = trips.census.users_near(trips.true[rows], np.arange(len(rows)), side_m) >= SHARED_VEHICLES
-    time, edges = trips.time[rows], (trips.time.min(initial=np.inf), trips.time.max(initial=-np.inf))
-    at_an_edge = np.minimum(time - edges[0], edges[1] - time) < trips.timing.step_s - 1e-6
-    under_way = at_an_edge & (np.hypot(*trips.true[rows, 2:].T) > _DRIVING_MPS)
-    return np.asarray(crowded | (under_way & (under_way.sum() >= SHARED_VEHICLES)))
+def _shared(survey: Survey, side_m: float) -> Bools:
+    """Per start and end, whether many vehicles have theirs at that place, or as the recording does."""
+    (first, last), shared = survey.span, []
+    for time, state in zip(survey.end_time, survey.end_state, strict=True):
+        common = survey.census.tally_near(state, np.arange(len(time)), side_m, SHARED_VEHICLES).common
+        at_an_edge = np.minimum(time - first, last - time) < survey.timing.step_s - 1e-6
+        under_way = at_an_edge & (np.hypot(*state[:, 2:].T) > _DRIVING_MPS)
+        shared.append(near_any(common, state, side_m) | (under_way & (under_way.sum() >= SHARED_VEHICLES)))
+    return np.concatenate(shared)
 
 
 @kernel
@@ -87,18 +101,11 @@ def _leaving(true: Floats, rows: Ints, other: Ints, way: int, circles: Floats) -
     return found
 
 
-def trimmed(trips: Trips, ends: TripEnds, trim_m: float, rng: np.random.Generator) -> tuple[Ints, Ints]:
-    """Per trip, the rows ``first:stop`` that are left when a circle around each private end is dropped.
-
-    The circle lies off centre, by one draw per door. Draws per trip would average out over the days.
-    """
-    angle, reach = rng.random((2, ends.door.max(initial=-1) + 1))[:, ends.door]
-    offset = (
-        _OFF_CENTRE
-        * trim_m
-        * np.sqrt(reach)
-        * np.array([np.cos(2 * np.pi * angle), np.sin(2 * np.pi * angle)])
+def trimmed(trips: Trips, circles: Floats) -> tuple[Ints, Ints]:
+    """Per trip, the rows ``first:stop`` that are left outside its :meth:`TripEnds.circles`."""
+    first, last, (at_first, at_last) = (
+        trips.bounds[:-1],
+        trips.bounds[1:] - 1,
+        map(np.ascontiguousarray, circles),
     )
-    circles = np.column_stack((trips.true[ends.row, :2] + offset.T, _RADIUS * trim_m * ends.private))
-    (first, last), (at_first, at_last) = np.split(ends.row, 2), np.split(circles, 2)
     return _leaving(trips.true, first, last, 1, at_first), _leaving(trips.true, last, first, -1, at_last) + 1

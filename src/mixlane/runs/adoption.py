@@ -19,7 +19,7 @@ from mixlane.schemes.built_in import BuiltInScheme
 from mixlane.schemes.c2c_cc import Car2Car
 from mixlane.schemes.pseudonyms import PSEUDONYM_VALUES
 from mixlane.schemes.sending import Sent, Work
-from mixlane.traffic.spool import PointCache
+from mixlane.traffic.spool import SpooledArrays
 from mixlane.traffic.table import Scans, Trace, Traffic
 
 MEMBER = "member"
@@ -55,7 +55,7 @@ class PartialSender:
         )
         trace = work.trace
         members = Traffic(filter(len, parts), names=trace.names, rate=trace.traffic.summary["rate_hz"])
-        self._work = replace(work, trace=Trace(members), cache=PointCache())
+        self._work = replace(work, trace=Trace(members), cache=SpooledArrays())
         self._scheme_sender, self._others = scheme.sender(self._work), Car2Car().sender(work)
         self._own_randomness = Randomness(randomness.bytes("adoption", 0, 1, 32).tobytes())
         self._coming = self._members_messages(randomness)

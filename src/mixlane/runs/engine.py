@@ -1,34 +1,26 @@
 """Applying a scheme to a whole trace, chunk by chunk."""
 
 import os
-from collections import deque
-from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-import polars as pl
-
-from mixlane._numeric.compiled import Floats, Ints
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError, argument, whole_number
 from mixlane.files import whole_folder
+from mixlane.pools import thread_pool
 from mixlane.progress import Progress, silent
 from mixlane.runs.broadcast import Broadcast
-from mixlane.runs.folder import TRUE_COLUMNS, Batch, FolderWriter
-from mixlane.runs.pools import cluster_pool, thread_pool
+from mixlane.runs.cluster import cluster_pool, shared_site
 from mixlane.runs.run import Run, long_tables
+from mixlane.runs.tables import TableMaker
 from mixlane.runs.totals import VehicleTotals
 from mixlane.schemes.base import Scheme
-from mixlane.schemes.built_in import BuiltInScheme
 from mixlane.schemes.custom import configured
-from mixlane.schemes.sending import CHUNK_ROWS, TABLE_ROUNDING_M, Recorded, Sender, Sent, Work
-from mixlane.schemes.settings import Settings, check_format
+from mixlane.schemes.sending import CHUNK_ROWS, TABLE_ROUNDING_M, Work
+from mixlane.schemes.settings import PARTS, Settings, check_format
 from mixlane.theory.profile import Profile
 from mixlane.traffic.crowds import refuse_crowded_trace
-from mixlane.traffic.table import Scans, Trace, Traffic, state_frame
+from mixlane.traffic.table import Trace, Traffic
 
 _CAM_ROUNDING = 0.01
 """Metres. A CAM's position is in steps of 10⁻⁷ degrees, which moves it by at most 8 mm."""
@@ -101,7 +93,8 @@ def obfuscate(
     out : path, optional
         Stream the run into this folder. Without it, the run is held in memory.
     format : str
-        Of the messages in ``out``: ``csv``, ``parquet`` or ``pcap``.
+        Of the messages in ``out``: ``csv``, ``parquet``, ``parquet-parts`` or ``pcap``. With
+        ``parquet-parts``, a cluster's workers write the files themselves, and must share the disk of ``out``.
     force : bool
         Replace an earlier run in ``out``.
     threads : int, optional
@@ -149,40 +142,23 @@ def obfuscate(
     rows = min(CHUNK_ROWS, len(trace) // 4 + 1) if chunk_size is None else chunk_size
     with ExitStack() as stack:
         local = pool = stack.enter_context(thread_pool(threads))
-        if scheduler is not None or workers is not None:
-            pool = stack.enter_context(cluster_pool(scheduler, workers, progress))
-        work = Work(trace, pool.map, whole_number(argument("chunk_size"), rows, 1), progress, rounding)
         inputs = [*trace.files, *chosen.parameters.values()]
         draft = None if out is None else stack.enter_context(whole_folder(Path(out), force, inputs))
+        if (scheduler is not None or workers is not None) and not trace.site.shared:
+            if out is not None and format == PARTS:
+                trace = trace.at(stack.enter_context(shared_site(scheduler, workers, Path(out), progress)))
+            else:
+                pool = stack.enter_context(cluster_pool(scheduler, workers, progress))
+        refuse_crowded_trace(trace)
+        work = Work(trace, pool.map, whole_number(argument("chunk_size"), rows, 1), progress, rounding)
         totals = VehicleTotals(trace, chosen, settings)
-        source: Sender | Recorded
-        if recording := chosen.recording(work, randomness):
-            source, sent = recording, _replay_all(work, recording, totals)
-        else:
-            source = broadcast.sender(chosen, work, randomness)
-            sent = _send_all(work, source, randomness, totals)
         names = long_tables(chosen.falls_silent, broadcast.triggered)
-        batches = local.map(partial(_batch, trace, names), sent)
+        source = chosen.recording(work, randomness) or broadcast.sender(chosen, work, randomness)
+        writer = TableMaker(work, source, randomness, totals, names, local)
         if draft is None or out is None:
-            tables = _collected(batches, names) | {"vehicles": totals.vehicles()}
+            tables = writer.in_memory() | {"vehicles": totals.vehicles()}
             return Run(totals.summary(source.facts()), tables, inputs)
-        writer = FolderWriter(draft, format, trace.geo, randomness)
-        writer.write_tables(batches, names, local)
-        return Run(
-            writer.write_summary(totals.summary(source.facts()), totals.vehicles()), Path(out).absolute()
-        )
-
-
-def store_recording(work: Work, scheme: BuiltInScheme, recording: Recorded, folder: Path, format: str) -> Run:
-    """Write a recording as a run of ``scheme`` into a new folder, in ``csv`` or ``parquet``."""
-    trace, names = work.trace, long_tables(falls_silent=False, triggered=False)
-    totals = VehicleTotals(trace, scheme, Settings())
-    folder.mkdir()
-    writer = FolderWriter(folder, format, trace.geo, Randomness.from_seed(None))
-    with thread_pool() as pool:
-        batches = pool.map(partial(_batch, trace, names), _replay_all(work, recording, totals))
-        writer.write_tables(batches, names, pool)
-    return Run(writer.write_summary(totals.summary(recording.facts()), totals.vehicles()), folder)
+        return Run(writer.into_folder(draft, format), Path(out).absolute())
 
 
 def _checked_trace(traffic: Traffic, out: object, format: str) -> Trace:
@@ -196,70 +172,4 @@ def _checked_trace(traffic: Traffic, out: object, format: str) -> Trace:
             f"Read it with {argument('origin', (48.1, 11.5))} or the like to say where its point x=0, y=0 "
             f"lies, or with {argument('crs')} for map coordinates."
         )
-    refuse_crowded_trace(trace)
     return trace
-
-
-class _SentChunk(NamedTuple):
-    scans: Scans
-    sent: Sent
-    first_message: int
-
-
-def _send_all(
-    work: Work, sender: Sender, randomness: Randomness, totals: VehicleTotals
-) -> Iterator[_SentChunk]:
-    in_flight: deque[Scans] = deque()
-
-    def chunks() -> Iterator[Scans]:
-        for scans in work.chunks("Obfuscating"):
-            in_flight.append(scans)
-            yield scans
-
-    send, messages = partial(sender.send, randomness=randomness), 0
-    for sent in map(send, chunks()) if sender.sequential else work.map_chunks(send, chunks()):
-        scans = in_flight.popleft()
-        totals.add(scans, sent)
-        yield _SentChunk(scans, sent, messages)
-        messages += len(sent.sender)
-
-
-def _replay_all(work: Work, replay: Recorded, totals: VehicleTotals) -> Iterator[_SentChunk]:
-    totals.add_dropped(replay.dropped)
-    for scans, sent in replay.chunks(work.chunk_rows):
-        work.progress("Writing", scans.first_row, len(work.trace))
-        totals.add(scans, sent)
-        yield _SentChunk(scans, sent, scans.first_row)
-
-
-def _truth(trace: Trace, scans: Scans, row_time: Floats, rows: Ints) -> pl.DataFrame:
-    vehicle, state = scans.vehicle[rows], np.ascontiguousarray(scans.state.take(rows, axis=0).T)
-    return pl.DataFrame(
-        {
-            "time": row_time[rows],
-            "vehicle": trace.names.gather(vehicle),
-            **dict(zip(TRUE_COLUMNS, state, strict=False)),
-            "vehicle_index": vehicle,
-        }
-    )
-
-
-def _batch(trace: Trace, names: tuple[str, ...], chunk: _SentChunk) -> Batch:
-    scans, sent = chunk.scans, chunk.sent
-    row_time = scans.row_time
-    tables = {
-        "messages": state_frame(row_time[sent.sender], sent.state, trace.geo).with_columns(**sent.public),
-        "key": _truth(trace, scans, row_time, sent.sender).with_columns(**sent.private),
-    }
-    if "silent" in names:
-        is_silent = np.ones(len(scans), np.bool_)
-        is_silent[sent.sender] = is_silent[sent.waiting] = False
-        tables["silent"] = _truth(trace, scans, row_time, np.flatnonzero(is_silent))
-    if "waiting" in names:
-        tables["waiting"] = _truth(trace, scans, row_time, sent.waiting)
-    return Batch(tables, scans.first_row, chunk.first_message)
-
-
-def _collected(batches: Iterable[Batch], names: Iterable[str]) -> dict[str, pl.DataFrame]:
-    parts = list(batches)
-    return {name: pl.concat(part.tables[name] for part in parts) for name in names}

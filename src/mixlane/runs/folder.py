@@ -17,11 +17,14 @@ from mixlane.errors import InputError
 from mixlane.files import private_file, private_folder, write_private
 from mixlane.io.parsing.source import open_input
 from mixlane.io.writers import tables
+from mixlane.pools import OrderedPool, thread_pool
 from mixlane.results import FORMAT_VERSION, RunSummary
-from mixlane.runs.pools import OrderedPool, thread_pool
+from mixlane.runs import parts
+from mixlane.runs.parts import part_name, parts_folder
 from mixlane.schemes.pseudonyms import PSEUDONYM_VALUES
 from mixlane.schemes.records import DamagedEntry
 from mixlane.schemes.run_info import RunInfo
+from mixlane.schemes.settings import PARTS
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.observations import codes, further_columns
 from mixlane.traffic.table import STATE_COLUMNS
@@ -62,6 +65,9 @@ class Batch:
 
 
 def table_path(folder: Path, table: str, format: str | None) -> Path:
+    """A table's file, or the folder of its parts."""
+    if format == PARTS:
+        return parts_folder(folder, table)
     if table == "messages":
         return folder / "public" / f"messages.{format}"
     return folder / "private" / f"{table}.{'parquet' if format == 'parquet' else 'csv'}"
@@ -138,24 +144,34 @@ class FolderWriter:
         if isinstance(writer, PcapWriter) and writer.clamped:
             self._notes.append(f"{writer.clamped:,} speeds or accelerations were clamped to a CAM's range.")
 
+    def prepare_parts(self, names: Iterable[str]) -> None:
+        """Make the folders of the named tables."""
+        for name in names:
+            parts_folder(self._folder, name).mkdir(0o777 if name == "messages" else 0o700)
+
     def write_tables(self, batches: Iterable[Batch], names: Iterable[str], pool: OrderedPool) -> None:
         """Write the named tables. Batches are encoded on ``pool``, and each file has a thread of its own."""
+        if self._format == PARTS:
+            self.prepare_parts(names)
+            for number, own in parts.in_parts(batch.tables for batch in batches):
+                parts.write_part(self._folder, number, own)
+            return
         with ExitStack() as stack:
             writers = {name: stack.enter_context(self._open(name)) for name in names}
             scribes = stack.enter_context(thread_pool(len(writers)))
 
             def encode(batch: Batch) -> list[tuple[tables.Writer, Any]]:
-                parts: list[tuple[tables.Writer, Any]] = []
+                encoded: list[tuple[tables.Writer, Any]] = []
                 for name, writer in writers.items():
                     first = batch.first_message if isinstance(writer, PcapWriter) else batch.first_row
-                    parts.append((writer, writer.encode(batch.tables[name], first)))
-                return parts
+                    encoded.append((writer, writer.encode(batch.tables[name], first)))
+                return encoded
 
             writing: list[Any] = []
-            for parts in pool.map(encode, batches):
+            for encoded in pool.map(encode, batches):
                 for job in writing:
                     job.result()
-                writing = [scribes.submit(writer.write, part) for writer, part in parts]
+                writing = [scribes.submit(writer.write, part) for writer, part in encoded]
             for job in writing:
                 job.result()
 
@@ -163,6 +179,9 @@ class FolderWriter:
         """Write and return the summary, in private since realised errors depend on the secret draws."""
         summary = summary.copy()
         summary.update({"format": self._format, "notes": summary["notes"] + self._notes})
+        if self._format == PARTS:
+            summary["parts"] = len(list(parts_folder(self._folder, "messages").iterdir()))
+            summary["part_messages"] = parts.PART_MESSAGES
         write_private(self._folder / "private" / "vehicles.csv", tables.spreadsheet_csv(vehicles))
         write_private(self._folder / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
         return summary
@@ -192,14 +211,26 @@ def read_summary(folder: Path) -> RunSummary:
     return summary
 
 
-def read_table(folder: Path, table: str, info: RunInfo) -> Iterator[pl.DataFrame]:
-    if table == "vehicles":
-        return map(tables.unquote_spreadsheet, tables.read_batches(table_path(folder, table, "csv"), _TYPES))
+def table_files(folder: Path, table: str, info: RunInfo) -> list[Path]:
     path = table_path(folder, table, info.format)
-    if path.suffix == ".pcap":
-        return _read_pcap(path, info)
-    own = (info.columns or {}) if table == "messages" else {}
-    return tables.read_batches(path, _TYPES | {name: _COLUMN_TYPES[kind] for name, kind in own.items()})
+    return [path / part_name(number) for number in range(info.parts)] if info.parts else [path]
+
+
+def read_vehicles(folder: Path) -> Iterator[pl.DataFrame]:
+    return map(tables.unquote_spreadsheet, tables.read_batches(table_path(folder, "vehicles", "csv"), _TYPES))
+
+
+def read_table(files: Iterable[Path], table: str, info: RunInfo) -> Iterator[pl.DataFrame]:
+    """Some files of a long table, in batches."""
+    own, schema = (info.columns or {}) if table == "messages" else {}, None
+    types = _TYPES | {name: _COLUMN_TYPES[kind] for name, kind in own.items()}
+    for path in files:
+        for batch in _read_pcap(path, info) if path.suffix == ".pcap" else tables.read_batches(path, types):
+            if batch.schema != (schema := schema or batch.schema):
+                raise InputError(
+                    f"{path} has other columns than the first part. Restore it, or repeat the run."
+                )
+            yield batch
 
 
 def _read_pcap(path: Path, info: RunInfo) -> Iterator[pl.DataFrame]:

@@ -11,9 +11,10 @@ import polars as pl
 from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError
 from mixlane.files import whole_folder
+from mixlane.io.writers.tables import rows_in
+from mixlane.pools import thread_pool
 from mixlane.results import RunSummary
 from mixlane.runs import folder as folders
-from mixlane.runs.pools import thread_pool
 from mixlane.schemes.custom import scheme_of
 from mixlane.schemes.run_info import RunInfo
 from mixlane.traffic.geo import geodataframe
@@ -56,6 +57,8 @@ class Run:
         """Wrap a run's folder or its tables. :meth:`save` never replaces one of the ``inputs``."""
         self.summary = summary
         self._source, self._inputs = source, inputs
+        self._part: int | None = None
+        """The only part that is read, in a view from :func:`parts_of`."""
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> "Run":
@@ -111,7 +114,7 @@ class Run:
         out : path
             The folder, which appears whole or not at all.
         format : str
-            ``csv`` or ``parquet``. For pcap, use ``obfuscate(out=...)``.
+            ``csv`` or ``parquet``. For another, use ``obfuscate(out=...)``.
         force : bool
             Replace an earlier run in ``out``.
 
@@ -134,15 +137,41 @@ class Run:
             writer.write_summary(self.summary, self.vehicles)
 
 
+def files_of(run: Run, table: str) -> list[Path]:
+    """A long table's files. There are none if the run is in memory."""
+    files = folders.table_files(run._source, table, run.info) if isinstance(run._source, Path) else []
+    return files if run._part is None else [files[run._part]]
+
+
 def batches(run: Run, table: str) -> Iterator[pl.DataFrame]:
     """One of a run's tables in pieces, of which there is at least one."""
-    if isinstance(run._source, Path):
-        return folders.read_table(run._source, table, run.info)
-    return iter([run._source[table]])
+    if not isinstance(run._source, Path):
+        return iter([run._source[table]])
+    if table == "vehicles":
+        return folders.read_vehicles(run._source)
+    return folders.read_table(files_of(run, table), table, run.info)
+
+
+def parts_of(run: Run) -> list[Run]:
+    """Each part as a run of its own. A run in another format is its own only part."""
+    if not run.info.parts:
+        return [run]
+    views = []
+    for number, path in enumerate(files_of(run, "messages")):
+        views.append(view := Run(run.summary | {"messages": rows_in(path)}, run._source))
+        view._part = number
+    if sum(view.summary["messages"] for view in views) != run.info.messages:
+        raise InputError(
+            f"{path_of(run, 'messages')} does not have the {run.info.messages:,} rows that the summary "
+            "counts. Restore the run's files, or make the run again."
+        )
+    return views
 
 
 def path_of(run: Run, table: str) -> Path | None:
-    """A table's file, or None if the run is in memory."""
+    """A table's file or folder of parts, or None if the run is in memory."""
+    if run._part is not None:
+        return files_of(run, table)[0]
     if isinstance(run._source, Path):
         return folders.table_path(run._source, table, run.info.format)
     return None

@@ -68,29 +68,47 @@ def _add_messages(
         sums.worst_position_error[own] = max(sums.worst_position_error[own], shift)
 
 
-class VehicleTotals:
+class VehicleSums:
     """Sums messages, bits and errors per vehicle, row by row so that the size of chunks has no effect."""
 
-    def __init__(self, trace: Trace, scheme: BuiltInScheme, given: Settings) -> None:
-        """Start at zero. ``given`` are the shared arguments as passed, even if the scheme lacks some."""
-        self._trace, self._scheme, self._given = trace, scheme, given
-        self._settings = Settings(**given.changed() | scheme.settings.changed())
-        self._table = np.zeros((len(trace.names), len(_Sums._fields)))
+    def __init__(self, vehicles: int, tau: float) -> None:
+        self.tau, self._table = tau, np.zeros((vehicles, len(_Sums._fields)))
         self._sums = _Sums(*self._table.T)
-        self._is_custom = isinstance(scheme, CustomScheme)
-        self._is_member = np.ones(len(trace.names), np.bool_)
+        self._is_member = np.ones(vehicles, np.bool_)
 
     def add(self, scans: Scans, sent: Sent) -> None:
         if sent.is_member is not None:
             self._is_member[scans.vehicle] = sent.is_member
         company = np.ones(len(scans), np.bool_) if sent.in_company is None else sent.in_company
-        weights = state_weights(self._settings.tau, sent.state.shape[1])
+        weights = state_weights(self.tau, sent.state.shape[1])
         cost = np.zeros(len(scans)) if sent.cost is None else sent.cost
         _add_states(self._sums, scans.vehicle, company, sent.nats, cost)
         _add_messages(self._sums, scans.vehicle, scans.state, sent.state, sent.sender, weights)
         np.add.at(self._sums.waiting, scans.vehicle[sent.waiting], 1.0)
         if sent.cost is None:  # the realised error is then the best estimate of the expected one
             self._sums.expected_error[:] = self._sums.error
+
+    def present(self) -> tuple[Ints, Floats]:
+        """The vehicles that have any state, and their sums."""
+        vehicles = np.flatnonzero(self._sums.states)
+        return vehicles, self._table[vehicles]
+
+
+class VehicleTotals(VehicleSums):
+    """The sums of a whole run, and the summary and the table of vehicles that follow from them."""
+
+    def __init__(self, trace: Trace, scheme: BuiltInScheme, given: Settings) -> None:
+        """Start at zero. ``given`` are the shared arguments as passed, even if the scheme lacks some."""
+        self._trace, self._scheme, self._given = trace, scheme, given
+        self._settings = Settings(**given.changed() | scheme.settings.changed())
+        self._is_custom = isinstance(scheme, CustomScheme)
+        super().__init__(len(trace.names), self._settings.tau)
+
+    def add_part(self, vehicles: Ints, table: Floats) -> None:
+        """Add what :meth:`VehicleSums.present` gave for one part, in which all vehicles are members."""
+        worst = np.maximum(self._sums.worst_position_error[vehicles], _Sums(*table.T).worst_position_error)
+        self._table[vehicles] += table
+        self._sums.worst_position_error[vehicles] = worst
 
     def add_dropped(self, states: Floats) -> None:
         """Count, per vehicle, the true states that are in no chunk."""

@@ -49,8 +49,10 @@ class RunInfo:
     """
 
     scheme: str
-    format: Literal["csv", "parquet", "pcap"] | None = None
+    format: Literal["csv", "parquet", "parquet-parts", "pcap"] | None = None
     """None for a run in memory."""
+    parts: Count = 0
+    part_messages: Count = 0
     messages: Count
     messages_silenced: Count
     messages_waiting: Count | None = None
@@ -106,6 +108,7 @@ class RunInfo:
         info = read_record(cls, summary)
         for key, usable in (
             ("format", info.format is not None),
+            ("parts", (info.format == "parquet-parts") == (0 < info.parts <= info.messages + 1)),
             ("crs", _is_on_earth(info.crs) if info.crs is not None else info.format != "pcap"),
             ("member_messages", info.adoption is None or 0 < (info.member_messages or 0) <= info.messages),
             ("periods", len(info.periods) != 1),

@@ -1,21 +1,50 @@
 """The fast path of a scheme: arrays in and out, one chunk of scans at a time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
 from mixlane._numeric.randomness import Randomness
 from mixlane.progress import Progress, silent
-from mixlane.traffic.spool import PointCache
-from mixlane.traffic.table import Scans, Trace
+from mixlane.traffic.site import SECTION_ROWS
+from mixlane.traffic.spool import SpooledArrays
+from mixlane.traffic.table import Scans, ScanStore, Trace
 
+Result = TypeVar("Result")
 TABLE_ROUNDING_M = 1e-7
 CHUNK_ROWS = 1 << 16
 TIME_TOLERANCE_S = 1e-4
 """Times this close are equal. A Unix time in a float is only good to about a microsecond."""
+
+
+Layout = tuple[NDArray[Any], ...]
+"""Arrays with an entry per row of a chunk, which later passes get as its ``cached``."""
+
+
+def cached_chunks(store: ScanStore, cache: SpooledArrays | None, rows: int) -> Iterator[Scans]:
+    for scans in store.chunks(rows):
+        first = scans.first_row
+        yield scans if cache is None else replace(scans, cached=cache.read(first, first + len(scans)))
+
+
+def _pass_over(
+    function: Callable[[Scans], tuple[Result, Layout | None]],
+    folder: Path | None,
+    chunks: Callable[[], Iterable[Scans]],
+) -> tuple[list[Result], SpooledArrays]:
+    results, layouts = [], SpooledArrays(folder)
+    for result, layout in map(function, chunks()):
+        results.append(result)
+        if layout is not None:
+            layouts.append(layout)
+    return results, layouts
 
 
 @dataclass(frozen=True)
@@ -29,15 +58,46 @@ class Work:
     progress: Progress = silent
     rounding: float = TABLE_ROUNDING_M
     """How far the output format may move a position, in metres."""
-    cache: PointCache = field(default_factory=PointCache)
-    """Once a scheme has filled it for the whole trace, each chunk comes with its part."""
+    cache: SpooledArrays = field(default_factory=SpooledArrays)
+    """Once :meth:`passing` has filled it for the whole trace, each chunk comes with its part."""
+
+    @property
+    def _is_cached(self) -> bool:
+        return len(self.cache) == len(self.trace)
 
     def chunks(self, stage: str) -> Iterator[Scans]:
-        filled = len(self.cache) == len(self.trace)
-        for scans in self.trace.chunks(self.chunk_rows):
-            first = scans.first_row
-            self.progress(stage, first, len(self.trace))
-            yield replace(scans, cached=self.cache.read(first, first + len(scans))) if filled else scans
+        for scans in cached_chunks(
+            self.trace.store, self.cache if self._is_cached else None, self.chunk_rows
+        ):
+            self.progress(stage, scans.first_row, len(self.trace))
+            yield scans
+
+    def sections(self, rows: int) -> list[Callable[[], Iterator[Scans]]]:
+        """Runs of whole scans that end once they have so many rows. Each gives its chunks in a task."""
+        return [
+            partial(
+                cached_chunks,
+                store,
+                self.cache.around(store.starts[0], store.starts[-1]) if self._is_cached else None,
+                self.chunk_rows,
+            )
+            for store in self.trace.store.sections(rows)
+        ]
+
+    def passing(self, function: Callable[[Scans], tuple[Result, Layout | None]], stage: str) -> list[Result]:
+        """Return a small result for each chunk, and add any layout that comes with it to the cache."""
+        site, results = self.trace.site, []
+        if site.shared:
+            task = partial(_pass_over, function, site.shelf().folder)
+            for some, layouts in site.map(task, self.sections(SECTION_ROWS), stage, self.progress):
+                results += some
+                self.cache.extend(layouts)
+            return results
+        for result, layout in self.map_chunks(function, self.chunks(stage)):
+            results.append(result)
+            if layout is not None:
+                self.cache.append(layout)
+        return results
 
 
 @dataclass(frozen=True)
@@ -78,15 +138,22 @@ class Sender(Protocol):
         """Entries for the run's summary, with any remarks under ``notes``."""
 
 
-class Recorded(Protocol):
+class Recorded(ABC):
     """Messages that were made from a whole trace at once, and need not bear the time of their true states."""
 
-    dropped: Floats
-    """Per vehicle, how many of its true states no message stands for."""
+    @property
+    @abstractmethod
+    def dropped(self) -> Floats:
+        """Per vehicle, how many of its true states no message stands for."""
 
-    def chunks(self, rows: int) -> Iterator[tuple[Scans, Sent]]:
-        """The messages in time order, beside scans that hold the true state behind each."""
+    @abstractmethod
+    def parts(self, rows: int) -> list[Callable[[], Iterator[tuple[Scans, Sent]]]]:
+        """At least one run of whole periods, each of which ends once it has so many messages.
 
+        A task can get each one's messages in time order, beside scans that hold the true state behind each.
+        """
+
+    @abstractmethod
     def facts(self) -> dict[str, Any]: ...
 
 

@@ -8,7 +8,9 @@ from mixlane.errors import InputError, argument, number, whole_number
 if TYPE_CHECKING:
     from mixlane.theory.profile import Profile
 
-FORMATS = ("csv", "parquet", "pcap")
+PARTS = "parquet-parts"
+"""The format in which each long table is a folder of Parquet files, which tasks can write side by side."""
+FORMATS = ("csv", "parquet", PARTS, "pcap")
 LARGEST_GROUP = 12
 USUAL_BUDGETS = (0.5, 1.0, 2.0, 3.0)
 MOST_METRES = 1e12

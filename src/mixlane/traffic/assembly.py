@@ -1,18 +1,21 @@
 """From position fixes in any order to Traffic."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mixlane._numeric.compiled import Floats, Ints, kernel
+from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
 from mixlane.errors import InputError, argument
 from mixlane.progress import Progress, silent
 from mixlane.traffic.geo import Georeference
-from mixlane.traffic.real_fixes import CARRIED_COLUMNS, KEPT_ROW
-from mixlane.traffic.resampling import resampled
+from mixlane.traffic.real_fixes import CARRIED_COLUMNS
+from mixlane.traffic.resampling import resampled, too_many_messages
 from mixlane.traffic.row_counts import CONFLICT, RowCounts, nothing_left
 from mixlane.traffic.rows import MICROSECONDS, Rows, ahead, count, join, repeats, take
 from mixlane.traffic.scan_clock import ROUNDING, ScanClock, UnevenScanClock, usual_step
@@ -26,13 +29,16 @@ from mixlane.traffic.senders import (
     without_resent,
     without_stuck_speeds,
 )
-from mixlane.traffic.sorting import Sorter
+from mixlane.traffic.site import SECTION_ROWS, Shelf, Site
+from mixlane.traffic.sorting import Sorted, sorted_rows
 from mixlane.traffic.table import (
     EXTRA_COLUMNS,
     NO_PSEUDONYM,
     STATE_COLUMNS,
     TOP_SPEED,
     Scans,
+    ScanStore,
+    Trace,
     Traffic,
     scan_starts,
 )
@@ -49,11 +55,16 @@ from mixlane.traffic.tracks import (
 MAX_GROWTH = 100
 """Messages that resampling may make per row read, beyond the free ones."""
 FREE_MESSAGES = 2_000_000
+_SPEED_STEPS = 1_000_001
+_ORDERING = "Ordering scans"
 _MOST_VEHICLES_PER_PRESENT = 10
 """A counting sort visits every vehicle in every scan, so it is the quicker one only up to this ratio."""
 
 # The columns of the table in which _check_steps keeps each vehicle's latest fix.
 _TIME, _X, _Y, _LEAPT, _STEP, _DRIVEN_AT_ZERO = range(6)
+
+
+Filter = Callable[[Iterable[Rows], RowCounts], Iterator[Rows]]
 
 
 @dataclass(frozen=True)
@@ -76,15 +87,18 @@ class Cleaning:
 class Fixes:
     """Positions in metres at times in microseconds, with whatever else of the state is known."""
 
-    blocks: Callable[[RowCounts], Iterable[Rows]]
-    """Goes through all the fixes, as often as it is called. ``vehicle`` indexes ``names``."""
+    sections: Sequence[Sequence[Callable[[RowCounts], Rows]]]
+    """Per task, functions that each give a block of the fixes. ``vehicle`` indexes ``names``."""
     rows: int
     sample: Rows
     """Stretches of track, sorted by vehicle and time."""
     names: pl.Series
     geo: Georeference | None
-    filters: tuple[Callable[[Iterable[Rows], RowCounts], Iterator[Rows]], ...] = ()
+    filters: tuple[Filter, ...] = ()
     """Steps that take the rows which are no new fixes out of each track. The sample has been through them."""
+
+    def blocks(self, row_counts: RowCounts) -> Iterator[Rows]:
+        return (block(row_counts) for section in self.sections for block in section)
 
     def without_stale_rows(self, *, resent: bool, mend: bool) -> "Fixes":
         """Add the filter for ``resent`` states, and to ``mend`` held positions if the sample shows enough."""
@@ -247,60 +261,89 @@ def _without_resampling(
         raise _NeedsResampling
 
 
-def _reported(blocks: Iterable[Rows], stage: str, total: int, progress: Progress) -> Iterator[Rows]:
-    done = 0
-    for rows in blocks:
-        done += count(rows)
-        progress(stage, done, total)
-        yield rows
+@dataclass(frozen=True)
+class TrackCleaner:
+    """The steps from sorted fixes to states on scans. Each looks at one vehicle at a time."""
+
+    clock: ScanClock
+    cleaning: Cleaning
+    filters: tuple[Filter, ...]
+    mostly_smooth: bool
+    step: float
+    """The usual time between fixes."""
+    most_messages: int
+
+    @classmethod
+    def of(cls, fixes: Fixes, clock: ScanClock, cleaning: Cleaning) -> "TrackCleaner":
+        step, most = usual_step(fixes.sample) or clock.period, FREE_MESSAGES + MAX_GROWTH * fixes.rows
+        return cls(clock, cleaning, fixes.filters, fixes.mostly_smooth, step, most)
+
+    def cleaned(self, fixes: Sorted, row_counts: RowCounts) -> Iterator[Rows]:
+        """Take out repeats, spikes and stuck speeds."""
+        tracks = without_repeats(fixes.blocks(), row_counts)
+        for step in self.filters:
+            tracks = step(tracks, row_counts)
+        if self.mostly_smooth:
+            tracks = without_spikes(tracks, row_counts)
+        if self.cleaning.mend_stuck_speeds:
+            tracks = without_stuck_speeds(tracks, self.step, row_counts)
+        return tracks
+
+    def on_scans(self, shelf: Shelf, fixes: Sorted) -> tuple[Sorted, Floats, RowCounts]:
+        """Clean, complete and resample some vehicles. Returns their states by time, and which have any."""
+        tracks, cleaning, seen = self.cleaned(fixes, row_counts := RowCounts()), self.cleaning, [np.empty(0)]
+        max_gap = cleaning.longest_step
+        if cleaning.bridge_usual_steps:
+            tracks = with_usual_steps(tracks, self.clock, max_gap, row_counts)
+        tracks = completed(tracks, max_gap, self.step, row_counts, smooth=cleaning.smooth_accelerations)
+
+        def states() -> Iterator[Rows]:
+            for rows in resampled(tracks, self.clock, max_gap, self.most_messages, row_counts):
+                seen.append(rows["vehicle"][~repeats(rows, "vehicle")])
+                yield {name: own for name, own in rows.items() if name not in (USUAL_STEP, *CARRIED_COLUMNS)}
+
+        return sorted_rows(states(), "time", "vehicle", shelf.spool()), np.concatenate(seen), row_counts
 
 
-def _clean_tracks(
-    fixes: Fixes, clock: ScanClock, cleaning: Cleaning, row_counts: RowCounts, progress: Progress
-) -> Iterator[Rows]:
-    """Sort the fixes by vehicle and time, and take out repeats, spikes and stuck speeds."""
-    sorter = Sorter("vehicle", "time")
-    for rows in _reported(fixes.blocks(row_counts), "Sorting by vehicle", fixes.rows, progress):
-        sorter.add(rows | {"time": clock.snap(rows["time"])})
-    tracks = without_repeats(_reported(sorter.blocks(), "Resampling", len(sorter), progress), row_counts)
-    for step in fixes.filters:
-        tracks = step(tracks, row_counts)
-    if fixes.mostly_smooth:
-        tracks = without_spikes(tracks, row_counts)
-    if cleaning.mend_stuck_speeds:
-        tracks = without_stuck_speeds(tracks, usual_step(fixes.sample) or clock.period, row_counts)
-    yield from tracks
+def _section_by_vehicle(
+    clock: ScanClock, shelf: Shelf, section: Sequence[Callable[[RowCounts], Rows]]
+) -> tuple[Sorted, RowCounts]:
+    row_counts = RowCounts()
+    blocks = (rows | {"time": clock.snap(rows["time"])} for rows in (block(row_counts) for block in section))
+    return sorted_rows(blocks, "vehicle", "time", shelf.spool()), row_counts
 
 
-def table_of_fixes(fixes: Fixes, clock: ScanClock, cleaning: Cleaning, row_counts: RowCounts) -> pl.DataFrame:
-    """Return the cleaned fixes at their own times, in seconds, with null for each blank."""
-    tracks = _clean_tracks(fixes, clock, cleaning, row_counts, silent)
-    table = pl.concat(pl.DataFrame(rows, nan_to_null=True) for rows in tracks)
-    length = (pl.col("vx") ** 2 + pl.col("vy") ** 2).sqrt()
-    return table.select(
-        pl.col("vehicle").cast(pl.Int32),
-        pl.col("time") / MICROSECONDS,
-        *STATE_COLUMNS[:4],
-        (pl.col("speed").abs().fill_null(length) if "speed" in table else length).alias("speed"),
-        *(name for name in CARRIED_COLUMNS if name in table),
-    ).with_columns(pl.col(f"^(trip|{KEPT_ROW})$").cast(pl.Int64))
+def by_vehicle(
+    fixes: Fixes,
+    clock: ScanClock,
+    row_counts: RowCounts,
+    site: Site,
+    shelf: Shelf,
+    progress: Progress = silent,
+) -> Sorted:
+    """The fixes, sorted by vehicle and time onto the ``shelf``."""
+    parts, sort_section = [], partial(_section_by_vehicle, clock, shelf)
+    for part, counted in site.map(sort_section, fixes.sections, "Sorting by vehicle", progress):
+        parts.append(part)
+        row_counts.add(counted)
+    return Sorted.joined(parts)
 
 
 def _with_resampling(
-    fixes: Fixes, clock: ScanClock, cleaning: Cleaning, row_counts: RowCounts, progress: Progress
-) -> tuple[Iterator[Scans], int, pl.Series]:
-    """Sort by vehicle, clean, complete and resample each track, and sort by time."""
-    tracks = _clean_tracks(fixes, clock, cleaning, row_counts, progress)
-    max_gap, step = cleaning.longest_step, usual_step(fixes.sample) or clock.period
-    if cleaning.bridge_usual_steps:
-        tracks = with_usual_steps(tracks, clock, max_gap, row_counts)
-    tracks = completed(tracks, max_gap, step, row_counts, smooth=cleaning.smooth_accelerations)
-    sorter, seen = Sorter("time", "vehicle"), np.zeros(len(fixes.names), bool)
-    for rows in resampled(tracks, clock, max_gap, FREE_MESSAGES + MAX_GROWTH * fixes.rows, row_counts):
-        seen[rows["vehicle"].astype(np.intp)] = True
-        sorter.add(
-            {name: column for name, column in rows.items() if name not in (USUAL_STEP, *CARRIED_COLUMNS)}
-        )
+    fixes: Fixes, cleaner: TrackCleaner, site: Site, shelf: Shelf, progress: Progress
+) -> tuple[Sorted, Bools, RowCounts]:
+    """Sort by vehicle, clean, complete and resample each track, and sort by time onto the ``shelf``."""
+    row_counts, seen, parts, messages = RowCounts(), np.zeros(len(fixes.names), bool), [], 0
+    tracks = by_vehicle(fixes, cleaner.clock, row_counts, site, own_shelf := site.shelf(), progress)
+    for part, vehicles, counted in site.map(
+        partial(cleaner.on_scans, shelf), tracks.sections(SECTION_ROWS), "Resampling", progress
+    ):
+        parts.append(part)
+        seen[vehicles.astype(np.intp)] = True
+        row_counts.add(counted)
+        if (messages := messages + part.most_rows) > cleaner.most_messages:
+            raise too_many_messages(cleaner.clock)
+    own_shelf.discard()
     if 2 * row_counts.left_out[CONFLICT] > fixes.rows:
         raise InputError(
             "most rows share their vehicle and time with a different row, so the ids are reused or the "
@@ -308,48 +351,69 @@ def _with_resampling(
             f"{argument('columns', {'vehicle': 'NAME', 'time': 'NAME'})}, or read each file as one vehicle "
             f"with {argument('columns', {'vehicle': None})}. Split a file that holds several recordings."
         )
-    if not len(sorter):
+    if not messages:
         raise nothing_left(row_counts.left_out)
-    index = (np.cumsum(seen) - 1).astype(np.int32)
-    blocks = _whole_scans(sorter.blocks())
-    parts = (
-        _scans(rows, scan_starts(rows["time"]), index[rows["vehicle"].astype(np.intp)]) for rows in blocks
-    )
-    return parts, len(sorter), fixes.names.filter(seen)
+    return Sorted.joined(parts), seen, row_counts
 
 
-def _with_median_speed(
-    parts: Iterable[Scans], rows: int, details: dict[str, Any], progress: Progress
-) -> Iterator[Scans]:
-    """Pass scans on, and put their median speed, to 1 mm/s, in ``details``."""
-    counts, done = np.zeros(1_000_001, np.int64), 0
-    for part in parts:
-        vx, vy = part.state[:, 2], part.state[:, 3]
-        speed = np.minimum(np.sqrt(vx * vx + vy * vy) * 1000 + 0.5, len(counts) - 1)
-        found = np.bincount(speed.astype(np.intp))
-        counts[: len(found)] += found
-        done += len(part)
-        progress("Ordering scans", done, rows)
-        yield part
-    below = np.cumsum(counts)
-    middle = np.searchsorted(below, [(below[-1] + 1) // 2, below[-1] // 2 + 1])
-    details["median_speed_mps"] = float(middle.mean()) / 1000
+def _stored(
+    parts: Iterable[Scans], folder: Path | None = None, report: Callable[[int], None] = lambda _: None
+) -> tuple[ScanStore, Ints]:
+    """Store the scans, and count their speeds in steps of 1 mm/s. ``report`` is told the rows so far."""
+    counts = np.zeros(_SPEED_STEPS, np.int64)
+
+    def counted() -> Iterator[Scans]:
+        done = 0
+        for part in ahead(iter(parts)):
+            vx, vy = part.state[:, 2], part.state[:, 3]
+            speed = np.minimum(np.sqrt(vx * vx + vy * vy) * 1000 + 0.5, len(counts) - 1)
+            found = np.bincount(speed.astype(np.intp))
+            counts[: len(found)] += found
+            report(done := done + len(part))
+            yield part
+
+    return ScanStore.of(counted(), folder), counts[: np.flatnonzero(counts).max(initial=0) + 1]
+
+
+def _as_scans(states: Sorted, number: Ints) -> Iterator[Scans]:
+    for rows in states.blocks(whole=True):
+        yield _scans(rows, scan_starts(rows["time"]), number[rows["vehicle"].astype(np.intp)])
+
+
+def _stored_section(number: Ints, folder: Path | None, states: Sorted) -> tuple[ScanStore, Ints]:
+    return _stored(_as_scans(states, number), folder)
+
+
+def _stored_on_cluster(
+    states: Sorted, number: Ints, site: Site, progress: Progress
+) -> tuple[ScanStore, Ints]:
+    stores, speeds = [], np.zeros(_SPEED_STEPS, np.int64)
+    store_section = partial(_stored_section, number, site.shelf().folder)
+    for store, counts in site.map(store_section, states.sections(SECTION_ROWS), _ORDERING, progress):
+        stores.append(store)
+        speeds[: len(counts)] += counts
+    return ScanStore.joined(stores), speeds
 
 
 def assemble(
-    fixes: Fixes, clock: ScanClock, cleaning: Cleaning, details: dict[str, Any], progress: Progress
-) -> tuple[Traffic, RowCounts]:
-    """Put the fixes on the clock's scans."""
-
-    def traffic(parts: Iterator[Scans], rows: int, names: pl.Series) -> Traffic:
-        parts = _with_median_speed(ahead(parts), rows, details, progress)
-        return Traffic(parts, names=names, rate=clock.rate, geo=fixes.geo, details=details)
-
-    try:
-        row_counts = RowCounts()
-        return traffic(
-            _without_resampling(fixes, clock, cleaning.longest_step, row_counts), fixes.rows, fixes.names
-        ), row_counts
-    except _NeedsResampling:
-        row_counts = RowCounts()
-    return traffic(*_with_resampling(fixes, clock, cleaning, row_counts, progress)), row_counts
+    fixes: Fixes, cleaner: TrackCleaner, details: dict[str, Any], site: Site, progress: Progress
+) -> tuple[Trace, RowCounts]:
+    """Put the fixes on the clock's scans. A cluster always sorts them, since that divides into tasks."""
+    clock, names, row_counts, stored = cleaner.clock, fixes.names, RowCounts(), None
+    if not site.shared:
+        with suppress(_NeedsResampling):
+            parts = _without_resampling(fixes, clock, cleaner.cleaning.longest_step, row_counts)
+            stored = _stored(parts, report=lambda done: progress(_ORDERING, done, fixes.rows))
+    if stored is None:
+        states, seen, row_counts = _with_resampling(fixes, cleaner, site, shelf := site.shelf(), progress)
+        number, names, rows = (np.cumsum(seen) - 1).astype(np.int32), names.filter(seen), states.most_rows
+        if site.shared:
+            stored = _stored_on_cluster(states, number, site, progress)
+        else:
+            stored = _stored(_as_scans(states, number), report=lambda done: progress(_ORDERING, done, rows))
+        shelf.discard()
+    store, below = stored[0], np.cumsum(stored[1])
+    middle = np.searchsorted(below, [(below[-1] + 1) // 2, below[-1] // 2 + 1])
+    details["median_speed_mps"] = float(middle.mean()) / 1000
+    traffic = Traffic(store, names=names, rate=clock.rate, geo=fixes.geo, details=details)
+    return Trace(traffic).at(site, store), row_counts

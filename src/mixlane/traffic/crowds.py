@@ -11,7 +11,8 @@ import numpy as np
 from mixlane._numeric.compiled import Floats, Ints, kernel
 from mixlane.errors import InputError
 from mixlane.traffic.neighbours import cell_hash
-from mixlane.traffic.table import Trace
+from mixlane.traffic.site import SECTION_ROWS
+from mixlane.traffic.table import ScanStore, Trace
 
 MOST_VEHICLES = {20.0: 500, 1.0: 100}
 """By the radius in metres around any one vehicle. The first limit is one vehicle on 2.5 m², where cars in a
@@ -23,8 +24,12 @@ _CHUNK_ROWS, _QUERY_ROWS = 1 << 16, 256
 
 def refuse_crowded_trace(trace: Trace) -> None:
     if trace.scan_sizes.max() > min(MOST_VEHICLES.values()):
-        for scans in trace.chunks(_CHUNK_ROWS):
-            refuse_crowds(None, scans.time, scans.starts, scans.state)
+        list(trace.site.map(_refuse_in_section, trace.store.sections(SECTION_ROWS)))
+
+
+def _refuse_in_section(section: ScanStore) -> None:
+    for scans in section.chunks(_CHUNK_ROWS):
+        refuse_crowds(None, scans.time, scans.starts, scans.state)
 
 
 def refuse_crowds(file: Path | None, time: Floats, starts: Ints, positions: Floats) -> None:

@@ -26,6 +26,13 @@ def _moved_to_scan(rows: Rows, lone: Bools, clock: ScanClock, max_gap: float) ->
     return carried
 
 
+def too_many_messages(clock: ScanClock) -> InputError:
+    return InputError(
+        f"at {clock.rate:g} Hz, resampling would make far more messages than the input has rows. "
+        f"Lower {argument('rate')} or {argument('max_gap')}."
+    )
+
+
 def resampled(
     blocks: Iterable[Rows], clock: ScanClock, max_gap: float, limit: int, row_counts: RowCounts
 ) -> Iterator[Rows]:
@@ -50,10 +57,7 @@ def resampled(
         ends = np.cumsum(scans[core])
         limit -= int(ends[-1])
         if limit < 0:
-            raise InputError(
-                f"at {clock.rate:g} Hz, resampling would make far more messages than the input has rows. "
-                f"Lower {argument('rate')} or {argument('max_gap')}."
-            )
+            raise too_many_messages(clock)
 
         for start in range(0, int(ends[-1]), BLOCK_ROWS):
             message = np.arange(start, min(start + BLOCK_ROWS, ends[-1]))

@@ -57,6 +57,10 @@ class RowCounts:
     rolled_over: int = 0
     """Fixes that were moved forward by a multiple of 1,024 weeks."""
 
+    def add(self, other: "RowCounts") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
     def drop(self, rows: Rows, which: Bools, reason: str) -> Rows:
         """``rows`` without those marked, which are counted."""
         if not which.any():

@@ -3,7 +3,7 @@
 import contextvars
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from mixlane._numeric.compiled import Bools, Floats, Ints
 from mixlane.traffic.spool import Spool
 
 Rows = dict[str, Floats]
-"""Columns of equal length, always with ``time`` and ``vehicle``. NaN stands for a blank."""
+"""Columns of equal length. Those of fixes include ``time`` and ``vehicle``. NaN stands for a blank."""
 
 BLOCK_ROWS = 1 << 17
 MICROSECONDS = 1e6
@@ -23,7 +23,7 @@ _Item = TypeVar("_Item")
 
 
 def count(rows: Rows) -> int:
-    return len(rows["time"])
+    return len(next(iter(rows.values())))
 
 
 def take(rows: Rows, which: Ints | Bools | slice) -> Rows:
@@ -39,6 +39,11 @@ def join(blocks: Sequence[Rows]) -> Rows:
 def sort(rows: Rows, *keys: str) -> Rows:
     order = pl.DataFrame({key: rows[key] for key in keys}).select(pl.arg_sort_by(keys)).to_series()
     return take(rows, order.to_numpy().astype(np.intp))
+
+
+def recoded(codes: Floats, new_codes: Floats | Ints) -> Floats:
+    """Each code replaced by its entry in ``new_codes``. Blanks stay blank."""
+    return np.append(new_codes, np.nan)[np.nan_to_num(codes, nan=-1).astype(np.intp)]
 
 
 def repeats(rows: Rows, *keys: str) -> Bools:
@@ -83,18 +88,21 @@ class Stored:
     spool: Spool
     starts: dict[str, int]
     rows: int
+    recoding: dict[str, Floats] = field(default_factory=dict)
+    """For columns of codes that another process gave out, what each of those is here."""
 
     @classmethod
     def put(cls, spool: Spool, rows: Rows) -> "Stored":
-        starts = {}
-        for name, column in rows.items():
-            starts[name] = len(spool)
-            spool.append(column)
+        starts = {name: spool.append(column) for name, column in rows.items()}
         return cls(spool, starts, count(rows))
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> Floats:
         offset = self.starts[name]
-        return self.spool.read(offset + start, offset + (self.rows if stop is None else stop))
+        values = self.spool.read(offset + start, offset + (self.rows if stop is None else stop))
+        return recoded(values, self.recoding[name]) if name in self.recoding else values
+
+    def part(self, start: int, stop: int) -> "Stored":
+        return replace(self, starts={name: at + start for name, at in self.starts.items()}, rows=stop - start)
 
     def get(self, start: int = 0, stop: int | None = None) -> Rows:
         return {name: self.column(name, start, stop) for name in self.starts}

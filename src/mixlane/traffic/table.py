@@ -1,7 +1,10 @@
 """The table of true states, scan by scan."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise, starmap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -13,7 +16,8 @@ from mixlane._numeric.compiled import Floats, Ints
 from mixlane.errors import InputError
 from mixlane.traffic.geo import Georeference, geodataframe
 from mixlane.traffic.real_fixes import RealFixes
-from mixlane.traffic.spool import Spool
+from mixlane.traffic.site import SECTION_ROWS, Site
+from mixlane.traffic.spool import SpooledArrays
 from mixlane.traffic.summary import TrafficSummary
 
 if TYPE_CHECKING:
@@ -48,7 +52,7 @@ class Scans:
     first_row: int = 0
     """The place of the first row in the whole trace."""
     cached: tuple[Any, ...] = ()
-    """These rows' part of the arrays that an earlier pass stored in a PointCache. Empty if there is none."""
+    """These rows' part of the arrays that an earlier pass stored. Empty if there is none."""
     extras: dict[str, NDArray[Any]] = field(default_factory=dict)
     """Per row, those of EXTRA_COLUMNS that the input has. Between two fixes, the earlier one's value holds.
 
@@ -71,6 +75,81 @@ class Scans:
         return np.repeat(self.time, np.diff(self.starts))
 
 
+@dataclass(frozen=True)
+class ScanStore:
+    """Scans on disk, of which only the times and sizes are in memory."""
+
+    time: Floats
+    starts: Ints
+    """The first row of each scan, and the end of the last."""
+    arrays: SpooledArrays
+    """The vehicles, the states, and the extras in their order."""
+    width: int
+    extras: tuple[str, ...]
+
+    @classmethod
+    def of(cls, parts: Iterable[Scans], folder: Path | None = None) -> "ScanStore":
+        """In a ``folder``, other processes can read the store."""
+        arrays, times, sizes, width = SpooledArrays(folder), [np.empty(0)], [], 0
+        extras: tuple[str, ...] = ()
+        for part in parts:
+            width, extras = part.state.shape[1], tuple(part.extras)
+            vehicle, state = np.asarray(part.vehicle, np.int32), np.asarray(part.state, np.float64)
+            arrays.append((vehicle, state, *part.extras.values()))
+            times.append(part.time)
+            sizes.append(np.diff(part.starts))
+        return cls(np.concatenate(times), np.concatenate([[0], *sizes]).cumsum(), arrays, width, extras)
+
+    @classmethod
+    def joined(cls, stores: Iterable["ScanStore"]) -> "ScanStore":
+        filled, arrays = [store for store in stores if len(store.time)], SpooledArrays()
+        for store in filled:
+            arrays.extend(store.arrays)
+        time = np.concatenate([store.time for store in filled])
+        starts = np.concatenate([[0], *(np.diff(store.starts) for store in filled)]).cumsum()
+        return replace(filled[0], time=time, starts=starts, arrays=arrays)
+
+    def scans(self, first: int, stop: int) -> Scans:
+        starts = self.starts[first : stop + 1]
+        vehicle, state, *others = self.arrays.read(int(starts[0]), int(starts[-1]))
+        extras = {name: values for name, values in zip(self.extras, others, strict=True) if name}
+        return Scans(self.time[first:stop], starts - starts[0], vehicle, state, int(starts[0]), extras=extras)
+
+    def chunks(self, rows: int) -> Iterator[Scans]:
+        """All scans, in runs of about ``rows`` rows."""
+        return starmap(self.scans, pairwise(cuts_after(self.starts, rows)))
+
+    def sections(self, rows: int) -> list["ScanStore"]:
+        """The same runs as stores of their own, each for one task."""
+        return [
+            replace(
+                self,
+                time=self.time[first:stop],
+                starts=self.starts[first : stop + 1],
+                arrays=self.arrays.around(self.starts[first], self.starts[stop]),
+            )
+            for first, stop in pairwise(cuts_after(self.starts, rows))
+        ]
+
+    def sample(self, rows: int, folder: Path | None = None) -> "ScanStore":
+        """Scans spread over the whole store, with about ``rows`` rows in all."""
+        scans = len(self.time)
+        wanted = min(scans, max(1, scans * rows // int(self.starts[-1])), 4096)
+        picks = np.unique((np.arange(1, wanted + 1) * GOLDEN % 1 * scans).astype(np.int64))
+        return ScanStore.of((self.scans(pick, pick + 1) for pick in picks), folder)
+
+
+def cuts_after(bounds: Ints, rows: int) -> list[int]:
+    """Group the units whose rows are ``bounds[i]:bounds[i + 1]``. A group ends once it has so many rows.
+
+    Returns the first unit of each group, and the number of units.
+    """
+    cuts = [0]
+    while cuts[-1] < len(bounds) - 1:
+        cuts.append(min(int(np.searchsorted(bounds, bounds[cuts[-1]] + rows)), len(bounds) - 1))
+    return cuts
+
+
 class Traffic:
     """True vehicle states on common scans, as :func:`mixlane.read` returns them.
 
@@ -90,7 +169,7 @@ class Traffic:
 
     def __init__(
         self,
-        parts: Iterable[Scans],
+        parts: Iterable[Scans] | ScanStore,
         *,
         names: pl.Series,
         rate: float,
@@ -104,27 +183,14 @@ class Traffic:
         self._names, self._rate, self._geo = names, rate, geo
         self._details = {} if details is None else details
         self._files: list[Path] = []
-        self._real_fixes: Callable[[Sequence[str]], RealFixes] | None = None
-        self._vehicle = Spool(np.int32)
-        times: list[Floats] = []
-        sizes = []
-        for part in parts:
-            if not times:
-                self._width = part.state.shape[1]
-                self._state = Spool(np.float64, (self._width,))
-                self._extras = {name: Spool(values.dtype) for name, values in part.extras.items()}
-            self._vehicle.append(part.vehicle)
-            self._state.append(part.state)
-            for name, spool in self._extras.items():
-                spool.append(part.extras[name])
-            times.append(part.time)
-            sizes.append(np.diff(part.starts))
-        self._time = np.concatenate(times)
-        self._starts = np.concatenate([[0], *sizes]).cumsum()
+        self._zone: str | None = None
+        self._real_fixes: Callable[[Sequence[str], Site], RealFixes] | None = None
+        self._store = parts if isinstance(parts, ScanStore) else ScanStore.of(parts)
+        self._site = Site()
 
     def __len__(self) -> int:
         """The number of messages."""
-        return len(self._vehicle)
+        return int(self._store.starts[-1])
 
     def __repr__(self) -> str:
         return f"<Traffic: {len(self):,} messages, {len(self._names):,} vehicles, {self._rate:g} Hz>"
@@ -132,11 +198,12 @@ class Traffic:
     @property
     def summary(self) -> TrafficSummary:
         """What was read and how: the same as ``mixlane inspect --json``. The manual lists the keys."""
+        time = self._store.time
         summary = {
             "messages": len(self),
             "vehicles": len(self._names),
-            "scans": len(self._time),
-            "duration_s": round(float(self._time[-1] - self._time[0]), 6),
+            "scans": len(time),
+            "duration_s": round(float(time[-1] - time[0]), 6),
             "rate_hz": self._rate,
             "crs": self._geo.crs if self._geo else None,
             **self._details,
@@ -151,7 +218,7 @@ class Traffic:
         polars.DataFrame
             ``time,vehicle,x,y,vx,vy`` in seconds and metres, plus ``ax,ay`` and ``lat,lon`` where known.
         """
-        scans = self._scans(0, len(self._time))
+        scans = self._store.scans(0, len(self._store.time))
         vehicle = self._names.gather(scans.vehicle).alias("vehicle")
         return state_frame(scans.row_time, scans.state, self._geo).insert_column(1, vehicle)
 
@@ -165,13 +232,6 @@ class Traffic:
             ``x,y`` with no coordinate system.
         """
         return geodataframe(self.to_frame())
-
-    def _scans(self, first: int, stop: int) -> Scans:
-        starts = self._starts[first : stop + 1]
-        rows = int(starts[0]), int(starts[-1])
-        vehicle, state = self._vehicle.read(*rows), self._state.read(*rows)
-        extras = {name: spool.read(*rows) for name, spool in self._extras.items()}
-        return Scans(self._time[first:stop], starts - rows[0], vehicle, state, rows[0], extras=extras)
 
 
 @dataclass(frozen=True)
@@ -201,54 +261,73 @@ class Trace:
         """The files that it was read from, as absolute paths. No output may replace them."""
         return self.traffic._files
 
-    def set_source(self, files: list[Path], real_fixes: Callable[[Sequence[str]], RealFixes]) -> None:
-        self.traffic._files, self.traffic._real_fixes = files, real_fixes
+    @property
+    def zone(self) -> str | None:
+        """The time zone as the input names it."""
+        return self.traffic._zone
+
+    def set_source(
+        self, files: list[Path], zone: str | None, real_fixes: Callable[[Sequence[str], Site], RealFixes]
+    ) -> None:
+        self.traffic._files, self.traffic._zone, self.traffic._real_fixes = files, zone, real_fixes
 
     def real_fixes(self, keep: Sequence[str] = ()) -> RealFixes:
         """Return the input's own fixes. To ``keep`` further columns, the input is read again."""
         if self.traffic._real_fixes is None:
             raise InputError("This traffic has no fixes of its own. Pass a table through mixlane.read.")
-        return self.traffic._real_fixes(keep)
+        return self.traffic._real_fixes(keep, self.site)
+
+    @property
+    def store(self) -> ScanStore:
+        return self.traffic._store
+
+    @property
+    def site(self) -> Site:
+        """Where tasks can read the store."""
+        return self.traffic._site
+
+    def at(self, site: Site, store: ScanStore | None = None) -> "Trace":
+        """The same trace for tasks at ``site``, or one with the scans of a ``store`` that lies there."""
+        if store is None and site.shared and site.shared != self.site.shared:
+            store = ScanStore.of(self.chunks(SECTION_ROWS), site.shelf().folder)
+        traffic = copy.copy(self.traffic)
+        traffic._site, traffic._store = site, store or self.store
+        return Trace(traffic)
 
     @property
     def width(self) -> int:
-        return self.traffic._width
+        return self.store.width
 
     @property
     def extra_columns(self) -> tuple[str, ...]:
         """The keys of every chunk's :attr:`Scans.extras`."""
-        return tuple(self.traffic._extras)
+        return tuple(filter(None, self.store.extras))
 
     def drop_extra(self, name: str) -> None:
-        del self.traffic._extras[name]
+        """The store keeps its values, under an empty name."""
+        extras = tuple("" if own == name else own for own in self.store.extras)
+        self.traffic._store = replace(self.store, extras=extras)
 
     @property
     def time(self) -> Floats:
         """The time of each scan."""
-        return self.traffic._time
+        return self.store.time
 
     @property
     def scan_sizes(self) -> Ints:
-        return np.diff(self.traffic._starts)
+        return np.diff(self.store.starts)
 
     def scans(self, first: int, stop: int) -> Scans:
-        return self.traffic._scans(first, stop)
+        return self.store.scans(first, stop)
 
     def chunks(self, rows: int) -> Iterator[Scans]:
         """The whole trace, in runs of whole scans of about ``rows`` rows."""
-        starts, first = self.traffic._starts, 0
-        while first < len(starts) - 1:
-            stop = min(int(np.searchsorted(starts, starts[first] + rows)), len(starts) - 1)
-            yield self.scans(first, stop)
-            first = stop
+        return self.store.chunks(rows)
 
     def sample(self, rows: int) -> "Trace":
-        """Scans spread over the whole trace, with about ``rows`` rows in all."""
-        scans = len(self.time)
-        wanted = min(scans, max(1, scans * rows // len(self)), 4096)
-        picks = np.unique((np.arange(1, wanted + 1) * GOLDEN % 1 * scans).astype(np.int64))
-        parts = (self.scans(pick, pick + 1) for pick in picks)
-        return Trace(Traffic(parts, names=self.names, rate=self.traffic._rate))
+        """Scans spread over the whole trace, with about ``rows`` rows in all. They lie at the same site."""
+        draw = partial(ScanStore.sample, rows=rows, folder=self.site.shelf().folder)
+        return self.at(self.site, *self.site.map(draw, [self.store]))
 
 
 def state_frame(row_time: Floats, state: Floats, geo: Georeference | None) -> pl.DataFrame:

@@ -72,8 +72,14 @@ class TripCutter:
     """Cuts true states into trips. It takes them in batches, with each vehicle's in time order."""
 
     def __init__(self, vehicles: int, pause_s: float) -> None:
-        self._vehicles, self._pause_s, self._trips = np.zeros(vehicles, _VEHICLE), float(pause_s), 0
-        self._vehicles["time"] = np.nan
+        self._vehicles, self._pause_s, self._trips = np.zeros(0, _VEHICLE), float(pause_s), 0
+        self.make_room(vehicles)
+
+    def make_room(self, vehicles: int) -> None:
+        if vehicles > len(self._vehicles):
+            unseen = np.zeros(max(vehicles - len(self._vehicles), len(self._vehicles)), _VEHICLE)
+            unseen["time"] = np.nan
+            self._vehicles = np.concatenate((self._vehicles, unseen))
 
     def add(self, time: Floats, vehicle: Ints, state: Floats) -> TripRows:
         rows = TripRows(*_number(time, vehicle, state, self._vehicles, self._trips, self._pause_s))

@@ -30,7 +30,7 @@ Follower = Callable[[Observations], tuple[Ints, Floats]]
 """Gives each message a track and an estimate of its true state."""
 
 
-class _ByPseudonym:
+class ByPseudonym:
     """A track for each pseudonym. A message without one is a track of its own."""
 
     def __init__(self) -> None:
@@ -48,10 +48,8 @@ def _followers(knowledge: Knowledge, sample: list[Observations]) -> tuple[list[F
     """The first pass that suits these messages. The first follower's tracks are cut, and the others vote."""
     names, rms = np.concatenate([heard.pseudonym for heard in sample]), knowledge.rms
     named = names[names != NO_PSEUDONYM]
-    if knowledge.scheme.periods:
-        return [_ByPseudonym()], CuttingRule(doubt_m=0.0, jump_m=np.inf)
     if 2 * len(named) > len(names) and 1.5 * len(np.unique(named)) < len(named):  # pseudonyms that last
-        return [_ByPseudonym()], CuttingRule(doubt_m=0.0, jump_m=_JUMP_M + 5.0 * rms)
+        return [ByPseudonym()], CuttingRule(doubt_m=0.0, jump_m=_JUMP_M + 5.0 * rms)
     states = pl.DataFrame(
         np.concatenate([np.column_stack((h.row_time, h.state)) for h in sample]), orient="row"
     )
@@ -96,6 +94,13 @@ class PieceRun(TrackerRun):
         self._problem: JoinProblem | None = None
         self._answers: dict[bool, Ints] = {}
         self._answering = {with_style: threading.Lock() for with_style in (False, True)}
+
+    @classmethod
+    def of(cls, pieces: Pieces, knowledge: Knowledge) -> "PieceRun":
+        """A first pass that is over, and has left these pieces and no doubtful stretch."""
+        run = cls(knowledge)
+        run._pieces, run.tracks = pieces, len(pieces)
+        return run
 
     def add(self, messages: pl.DataFrame, heard: Observations) -> None:
         self._waiting.append(heard)

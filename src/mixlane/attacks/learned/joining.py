@@ -12,7 +12,7 @@ from mixlane.attacks.learned.features import PairFeatures
 from mixlane.attacks.learned.labels import Labels
 from mixlane.attacks.learned.pieces import Pieces
 from mixlane.attacks.learned.reach import extended, sides
-from mixlane.attacks.learned.scoring import TrainingPairs, held_out_scores
+from mixlane.attacks.learned.scoring import TrainingPairs, first_round_scores, held_out_scores
 from mixlane.attacks.streaming import Knowledge
 
 _ROOM, _ROOM_PER_PIECE = 16_000_000, 64
@@ -63,11 +63,12 @@ class JoinProblem:
         listed = self.pairs.joints_listed(labels.successor)[labels.successor >= 0]
         return float(listed.mean()) if len(listed) else None
 
-    def successors(self, labels: Labels, with_style: bool) -> Ints:
-        """Per piece, its likeliest successor or −1."""
+    def successors(self, labels: Labels, with_style: bool, *, quick: bool = False) -> Ints:
+        """Per piece, its likeliest successor or −1. A ``quick`` answer comes from the first round alone."""
         if not self.joints_listed(labels):
             return self.pieces.resumed_by
-        scores = held_out_scores(TrainingPairs(self.features, self.pairs, labels, with_style))
+        listed = TrainingPairs(self.features, self.pairs, labels, with_style)
+        scores = first_round_scores(listed) if quick else held_out_scores(listed)
         return best_successors(self.pairs, scores, len(self.pieces))
 
 

@@ -262,6 +262,16 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.segment)
 
+    @classmethod
+    def apart(cls, starts: Records, ends: Records, styles: Records, further: int) -> "Pieces":
+        """Pieces that are each a whole track, and have no doubt before or after them."""
+        number, none = np.arange(len(starts)), np.full(len(starts), -1)
+        starts["opinion"][:, 0] = ends["opinion"][:, 0] = number
+        contact = sparse.csr_array((len(starts), len(starts)), dtype=np.float32)
+        return cls(
+            number, starts, ends, styles, none, ends, np.full(len(starts), np.inf), none, contact, 1, further
+        )
+
 
 class PieceCutter:
     """Takes tracks batch by batch, and keeps nothing per message."""

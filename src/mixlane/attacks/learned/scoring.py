@@ -102,6 +102,12 @@ class SecondRound:
             scores[self._rows[rows]] = model.score(self._describe(rows))
 
 
+def first_round_scores(listed: TrainingPairs) -> Floats:
+    """A quick and weaker stand-in for :func:`held_out_scores`."""
+    scores = score_first_round(listed, [fit_first_round(listed, fold) for fold in range(FOLDS)])
+    return scores[listed.fold, np.arange(len(listed.fold))]
+
+
 def held_out_scores(listed: TrainingPairs) -> Floats:
     """Per pair, its log odds by models that saw no label of its fold."""
     scores = np.full(len(listed.fold), RULED_OUT)

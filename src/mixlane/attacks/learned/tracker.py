@@ -40,6 +40,19 @@ class Learned(StreamingTracker):
         return self_trained_tracks(heard, tracks, self.with_style)
 
 
+class _QuickAttempt(PieceAttempt):
+    def successors(self, run: PieceRun, training: Training) -> Ints:
+        problem = run.problem(training)
+        return problem.successors(run.known_joints(training), problem.shows_style, quick=True)
+
+
+class QuickLearned(Learned):
+    """The learned tracker's first round alone. It screens settings, and never vouches for any."""
+
+    def attempts(self, knowledge: Knowledge) -> list[Attempt]:
+        return [_QuickAttempt(knowledge)]
+
+
 class LearnedMotion(Learned):
     """The learned tracker without driving style."""
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mixlane._numeric.compiled import Bools, Floats, Ints
+from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
 
 Matrix = NDArray[np.float32]
 RULED_OUT = -30.0
@@ -34,13 +34,79 @@ def matrix(features: Iterable[tuple[str, NDArray[Any]]]) -> Matrix:
     return np.clip(rows, -1e30, 1e30, out=rows)
 
 
+class _Forest(NamedTuple):
+    """The nodes of all trees. Tree t has ``bounds[t]:bounds[t + 1]``, with parents before children."""
+
+    bounds: Ints
+    feature: Ints
+    """−1 for a leaf."""
+    threshold: Matrix
+    blank_goes_left: Bools
+    left: NDArray[np.int32]
+    right: NDArray[np.int32]
+    """Both count within the tree."""
+    value: Floats
+
+
+def forest_of(classifier: Any, features: Ints) -> tuple[_Forest, float]:
+    """A fitted classifier's trees and its first log odds. Its columns are these rows of a Matrix.
+
+    scikit-learn has no public name for either. A test compares the scores with its own.
+    """
+    trees = [tree.nodes for (tree,) in classifier._predictors]
+    nodes = np.concatenate(trees)
+    # The highest float32 that is not above a threshold divides float32 values as the threshold does.
+    threshold = nodes["num_threshold"].astype(np.float32)
+    threshold = np.where(threshold > nodes["num_threshold"], np.nextafter(threshold, -np.inf), threshold)
+    forest = _Forest(
+        np.cumsum([0, *map(len, trees)]),
+        np.where(nodes["is_leaf"], -1, features[nodes["feature_idx"]]),
+        threshold,
+        nodes["missing_go_to_left"].astype(np.bool_),
+        nodes["left"].astype(np.int32),
+        nodes["right"].astype(np.int32),
+        nodes["value"].astype(np.float64),
+    )
+    return forest, float(classifier._baseline_prediction.item())
+
+
+@kernel
+def log_odds(forest: _Forest, baseline: float, features: Matrix) -> Floats:
+    """Score all pairs one node at a time, in vector instructions, which scikit-learn does not use."""
+    pairs = features.shape[1]
+    total, at = np.empty(pairs), np.empty(pairs, np.int32)
+    for pair in range(pairs):
+        total[pair] = baseline
+    for tree in range(len(forest.bounds) - 1):
+        first = forest.bounds[tree]
+        for pair in range(pairs):
+            at[pair] = 0
+        for node in range(first, forest.bounds[tree + 1]):
+            if forest.feature[node] >= 0:
+                values, threshold, here = (
+                    features[forest.feature[node]],
+                    forest.threshold[node],
+                    np.int32(node - first),
+                )
+                left, right = forest.left[node], forest.right[node]
+                blank = left if forest.blank_goes_left[node] else right
+                for pair in range(pairs):
+                    child = (
+                        left if values[pair] <= threshold else right if values[pair] > threshold else blank
+                    )
+                    at[pair] = child if at[pair] == here else at[pair]
+        for pair in range(pairs):
+            total[pair] += forest.value[first + at[pair]]
+    return total
+
+
 class PairModel:
     """Log odds that a pair is true. ``describe`` gives the features of some of the ``rows``."""
 
     def __init__(self, describe: Callable[[Ints], Matrix], rows: Ints, true: Bools, trees: Trees) -> None:
         from sklearn.ensemble import HistGradientBoostingClassifier  # slow to load
 
-        self._classifier: Any = None
+        self._forest: _Forest | None = None
         positive, negative = int(true.sum()), int((~true).sum())
         if min(positive, negative) < 2:
             self._offset = math.log((positive + 0.5) / (negative + 0.5)) if positive else RULED_OUT
@@ -51,9 +117,9 @@ class PairModel:
         self._offset = math.log(false_kept / true_kept)  # undoes the thinning
         features = describe(rows[kept])
         self._useful = np.flatnonzero(np.fmax.reduce(features, axis=1) > np.fmin.reduce(features, axis=1))
-        table = self._table(features)
+        table = features[self._useful].astype(np.float64).T
         del features  # the full matrix is let go before the trees grow
-        self._classifier = HistGradientBoostingClassifier(
+        classifier = HistGradientBoostingClassifier(
             learning_rate=trees.learning_rate,
             max_iter=trees.rounds,
             max_leaf_nodes=trees.leaves,
@@ -64,17 +130,13 @@ class PairModel:
             random_state=0,
         )
         with _one_thread():
-            self._classifier.fit(table, true[kept])
-
-    def _table(self, features: Matrix) -> Floats:
-        """The features that vary, with a row per pair."""
-        return np.ascontiguousarray(features[self._useful].T, np.float64)
+            classifier.fit(table, true[kept])
+        self._forest, self._baseline = forest_of(classifier, self._useful)
 
     def score(self, features: Matrix) -> Floats:
-        if self._classifier is None:
+        if self._forest is None:
             return np.full(features.shape[1], self._offset)
-        with _one_thread():
-            return self._classifier.decision_function(self._table(features)) + self._offset
+        return log_odds(self._forest, self._baseline, features) + self._offset
 
 
 def _one_thread() -> Any:

@@ -168,6 +168,11 @@ class Cells:
         if self._in_minutes:
             log.note("Latitudes and longitudes were read as degrees and minutes, as in NMEA's 4807.038.")
 
+    @property
+    def settled(self) -> bool:
+        """Whether the head has shown all, so that no batch changes how later ones are read."""
+        return not (self._small or self.starts or self.unit_rows)
+
     def _find_thousands(self, batch: Batch) -> None:
         for role, earlier in list(self._small.items()):
             if batch[role].str.contains_any([",", "."]).any():

@@ -3,13 +3,15 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import polars as pl
 
-from mixlane._numeric.compiled import Bools, Floats
-from mixlane.errors import InputError, argument
-from mixlane.io.infer.cells import HEAD_ROWS, Batch, Cells, is_optional
+from mixlane._numeric.compiled import Floats
+from mixlane.errors import argument
+from mixlane.io.infer.cells import HEAD_ROWS, Batch, Cells
 from mixlane.io.infer.clocks import (
     COUNTERS_MS,
     find_clock_change,
@@ -18,27 +20,28 @@ from mixlane.io.infer.clocks import (
     unwrapped,
     vehicles_come_in_turn,
 )
-from mixlane.io.infer.column_contents import choose_columns, flagged_invalid
+from mixlane.io.infer.column_contents import choose_columns
 from mixlane.io.infer.column_roles import MARK
-from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE, MotorVehicles
-from mixlane.io.parsing.ids import Ids, as_text, text_or_blank
-from mixlane.io.parsing.numbers import is_empty
-from mixlane.io.schema.columns import FILE, PATH_LABELS, PLACE_IN_FILES, ROLES, InputColumn
+from mixlane.io.infer.road_users import NOT_A_MOTOR_VEHICLE
+from mixlane.io.infer.storing import ID_SEPARATOR, RowReader, Storage, batches_of
+from mixlane.io.parsing.ids import Ids
+from mixlane.io.schema.columns import FILE, PATH_LABELS, PLACE_IN_FILES, InputColumn
 from mixlane.io.schema.dialects import Dialect
 from mixlane.io.schema.options import Options
 from mixlane.io.schema.table import ReadingLog, Table
 from mixlane.io.schema.units import Unit, unit
-from mixlane.traffic.real_fixes import KEPT_ROW
-from mixlane.traffic.row_counts import INVALID, SUMO_PERSON, nothing_left
-from mixlane.traffic.rows import Rows, Stored, count, sort, take
+from mixlane.traffic.real_fixes import KEPT_ROLES
+from mixlane.traffic.row_counts import SUMO_PERSON, nothing_left
+from mixlane.traffic.rows import Rows, Stored, sort
 from mixlane.traffic.sampling import sample_tracks
+from mixlane.traffic.site import Site, in_sections
 from mixlane.traffic.spool import Spool
 
-_CODED_ROLES = ("vehicle", "pseudonym", "trip", "class")
-ROWS_PER_FILE = 2**36
-"""A row's PLACE_IN_FILES is its file's number times this, plus its own number."""
-_ID_SEPARATOR = "\x1f"
-"""Joins an id to the cells that tell apart the cars which share it."""
+_NEVER_STORED = (
+    *("lat", "lon", "lat_side", "lon_side", "class", "valid"),
+    *("date", "week", "month", "year", "start clock"),
+)
+"""Roles whose cells go into other stored columns, or only decide which rows are kept."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class RawRecording:
     span: tuple[float, float]
     """The first time and the last."""
     coded: dict[str, pl.Series]
-    """For the roles ``pseudonym`` and ``trip``, the text of each stored code."""
+    """For the roles ``pseudonym`` and ``trip``, and for kept columns, the text of each stored code."""
     in_pixels: bool
     zone: str | None
     month_first: bool
@@ -67,8 +70,8 @@ class RawRecording:
     """The unused columns that may tell vehicles or recordings apart."""
     labels: Sequence[str]
     """Of all the table's columns."""
-    kept: list[pl.DataFrame]
-    """The cells of the further columns that were asked for. A fix's KEPT_ROW counts through them."""
+    site: Site
+    """Where tasks can read the stored rows."""
 
     @property
     def has_ids(self) -> bool:
@@ -85,24 +88,26 @@ class RawRecording:
 
     def blocks(self, rank: Floats) -> Iterator[Rows]:
         """The rows, with ``rank`` in place of each vehicle's place in ``names``."""
-        by_code = rank[self.rank.astype(np.intp)]
-        for block in self.stored:
-            rows = block.get()
-            yield rows | {"vehicle": by_code[rows["vehicle"].astype(np.intp)]}
+        return _ranked(self.stored, rank[self.rank.astype(np.intp)])
 
     def sample(self) -> Rows:
         """Return stretches of track. Where times count from several starts, each start makes a vehicle."""
-        vehicles = len(self.names)
-        rows = sample_tracks(lambda: self.blocks(np.arange(float(vehicles))), len(self), vehicles, self.span)
+        sections = [partial(_ranked, own, self.rank) for own in in_sections(self.stored, attrgetter("rows"))]
+        rows = sample_tracks(sections, len(self), len(self.names), self.span, self.site)
         if "start" in rows and np.ptp(rows["start"]):
             trip = np.unique(rows["vehicle"] + 1j * rows["start"], return_inverse=True)[1]
             rows = sort(rows | {"vehicle": trip.astype(np.float64)}, "vehicle", "time", "x", "y")
         return rows
 
 
+def _ranked(stored: Iterable[Stored], rank: Floats) -> Iterator[Rows]:
+    for rows in (block.get() for block in stored):
+        yield rows | {"vehicle": rank[rows["vehicle"].astype(np.intp)]}
+
+
 def _numbered_if_reused(names: pl.Series, log: ReadingLog) -> pl.Series:
     """``70`` where that id is one car, and ``70#1``, ``70#2`` where it is several."""
-    ids = names.str.split(_ID_SEPARATOR).list.first().to_frame("id")
+    ids = names.str.split(ID_SEPARATOR).list.first().to_frame("id")
     if reused := ids.filter(pl.col("id").is_duplicated()).n_unique():
         log.note(
             f"{reused:,} ids are each used by several cars, which were told apart by their other columns."
@@ -113,66 +118,9 @@ def _numbered_if_reused(names: pl.Series, log: ReadingLog) -> pl.Series:
 
 def _named_after_files(names: pl.Series) -> pl.Series:
     """Shorten ``file:track`` to ``file`` where the file has only that track."""
-    files = pl.first().str.split(_ID_SEPARATOR).list.first()
-    whole = pl.first().str.replace(_ID_SEPARATOR, ":")
+    files = pl.first().str.split(ID_SEPARATOR).list.first()
+    whole = pl.first().str.replace(ID_SEPARATOR, ":")
     return names.to_frame().select(pl.when(files.is_unique()).then(files).otherwise(whole)).to_series()
-
-
-def _unusable(rows: Rows) -> dict[str, Bools]:
-    """By reason, the rows that lack a time, a position or a vehicle. Empty if none does."""
-    no_time, no_place = np.isnan(rows["time"]), np.isnan(rows["x"]) | np.isnan(rows["y"])
-    no_id = np.isnan(rows["vehicle"])
-    if not (no_time | no_place | no_id).any():
-        return {}
-    return {
-        "time blank or unreadable": no_time,
-        "position blank or not a finite number": no_place & ~no_time,
-        "vehicle id blank": no_id & ~no_place & ~no_time,
-    }
-
-
-def _usable(rows: Rows, batch: Batch, before: int, log: ReadingLog) -> tuple[Rows, Batch]:
-    """The rows and cells with a time, a vehicle and a position. ``before`` rows came earlier."""
-    if not (unusable := _unusable(rows)):
-        return rows, batch
-    bad = np.logical_or.reduce(list(unusable.values()))
-    place = f"data row {before + int(bad.argmax()) + 1:,}, not counting empty ones"
-    if PLACE_IN_FILES in batch and not log.first_unusable:
-        log.file_number, row = divmod(batch[PLACE_IN_FILES][int(bad.argmax())], ROWS_PER_FILE)
-        place = f"data row {row:,}"
-    log.first_unusable = log.first_unusable or place
-    log.skipped.update({reason: int(which.sum()) for reason, which in unusable.items()})
-    return take(rows, ~bad), {role: series.filter(~bad) for role, series in batch.items()}
-
-
-def _batches(table: Table, columns: dict[str, InputColumn]) -> Iterator[dict[str, pl.Series]]:
-    """Cells by role, without the rows that are empty throughout."""
-    by_path = [role for role, column in columns.items() if column.label in PATH_LABELS]
-    for batch in table.batches([column.index for column in columns.values()]):
-        cells = dict(zip(columns, batch, strict=True))
-        for role, series in cells.items():
-            unreadable = series.dtype.is_nested() or series.dtype in (pl.Binary, pl.Object)
-            if role == "pseudonym" and series.dtype == pl.Binary:
-                cells[role] = series.bin.encode("hex")
-            elif (unreadable or series.dtype == pl.Duration) and is_optional(role):
-                cells[role] = pl.repeat(None, len(series), dtype=pl.String, eager=True)
-            elif unreadable:
-                raise InputError(
-                    f"the column {columns[role].label!r} holds {series.dtype.base_type()} values. "
-                    f"Name one with numbers or text, as in {argument('columns', {role: 'NAME'})}."
-                )
-            if series.dtype == pl.Null or (
-                role not in _CODED_ROLES and series.dtype in (pl.Categorical, pl.Enum)
-            ):
-                cells[role] = series.cast(pl.String)
-        if is_empty(cells["time"]).any():
-            empty = (
-                is_empty(series) for role, series in cells.items() if role in ROLES and role not in by_path
-            )
-            filled = ~pl.select(pl.all_horizontal(*empty)).to_series()
-            cells = {role: series.filter(filled) for role, series in cells.items()}
-        if len(cells["time"]):
-            yield cells
 
 
 def _span(stored: Iterable[Stored]) -> tuple[float, float]:
@@ -237,8 +185,8 @@ def _head(batches: Iterator[Batch], log: ReadingLog) -> list[Batch]:
     return head
 
 
-def record(table: Table, options: Options, spool: Spool, log: ReadingLog) -> RawRecording:
-    """Read the table once, into ``spool``. Positions go under ``x,y``, even if they are ``lon,lat``."""
+def record(table: Table, options: Options, storage: Storage, log: ReadingLog) -> RawRecording:
+    """Read the table once, and store it. Positions go under ``x,y``, even if they are ``lon,lat``."""
     header = table.header
     columns, spare = choose_columns(table, options.columns, log)
     if options.all_road_users:
@@ -255,73 +203,28 @@ def record(table: Table, options: Options, spool: Spool, log: ReadingLog) -> Raw
     parts = [role for role in columns if role.startswith("id part")]
     spare = [*(columns[role] for role in parts), *(c for c in spare if c != columns.get("vehicle"))]
     marks = {MARK + column.word: column for column in spare if options.marks}
-    keep = {f"keep {name}": table.header.require("keep", name, argument("keep")) for name in options.keep}
+    kept = (header.require("keep", name, argument("keep")) for name in options.keep)
+    keep = dict(zip(KEPT_ROLES, kept, strict=False))
     reuse = {f"reuse {n}": c for n, c in enumerate(table.header.usual("reuse")) if "vehicle" in columns}
     wanted = (
         columns | reuse | keep | marks | {label: paths[label] for label in paths.keys() & {PLACE_IN_FILES}}
     )
-    batches = _batches(table, wanted)
+    batches, skipped_before = batches_of(table, wanted), log.skipped.copy()
     head = _head(batches, log)
     top = {role: pl.concat([b[role] for b in head], how="vertical").head(HEAD_ROWS) for role in wanted}
     cells = Cells(top, wanted, table.header.dialect, options, log)
     head[0] = {role: series.slice(cells.unit_rows) for role, series in head[0].items()}
 
-    ids, motor_vehicles = Ids(), MotorVehicles(columns, log)
-    coded = {"pseudonym": Ids(), "trip": Ids()}
-    kept: list[pl.DataFrame] = []
-    stored, span, seen = [], (np.inf, -np.inf), 0
-    filled = {
-        "lat",
-        "lon",
-        "date",
-        "week",
-        "class",
-        "valid",
-        "lat_side",
-        "lon_side",
-        "month",
-        "year",
-        "start clock",
-        *parts,
-    }
-    for batch in itertools.chain(head, batches):
-        if (
-            "valid" in batch
-            and (invalid := flagged_invalid(batch["valid"], columns["valid"], header.dialect.valid)).any()
-        ):
-            log.skipped[INVALID] += int(invalid.sum())
-            batch = {role: series.filter(~invalid) for role, series in batch.items()}
-        if not len(batch["time"]):
-            continue
-        rows, vehicle = cells.numbers(batch), batch.get("vehicle")
-        if vehicle is None:
-            rows["vehicle"] = ids.codes(pl.Series([0])).repeat(len(batch["time"]))
-        else:
-            if reuse:
-                sizes = (pl.lit(pl.Series(cells.parse(role, batch))).cast(pl.String) for role in reuse)
-                vehicle = pl.select(
-                    pl.concat_str(pl.lit(as_text(vehicle)), *sizes, separator=_ID_SEPARATOR)
-                ).to_series()
-            for role in reversed(parts):
-                vehicle = (
-                    as_text(batch[role]).fill_null("")
-                    + (_ID_SEPARATOR if per_file else ":")
-                    + as_text(vehicle)
-                )
-            rows["vehicle"] = ids.codes(vehicle)
-        rows |= {role: codes.codes(batch[role]) for role, codes in coded.items() if role in batch}
-        rows |= {
-            role: (text_or_blank(batch[role]).hash().to_numpy() >> np.uint64(12)) * 1.0 for role in marks
-        }
-        if keep:
-            rows[KEPT_ROW] = seen + np.arange(float(count(rows)))
-            kept.append(pl.DataFrame(dict(zip(options.keep, (batch[role] for role in keep), strict=True))))
-        (rows, batch), seen = _usable(rows, batch, seen, log), seen + count(rows)
-        if count(rows) and count(rows := motor_vehicles.of_batch(rows, batch)):
-            filled |= {role for role in rows.keys() - filled if not np.isnan(rows[role]).all()}
-            stored.append(Stored.put(spool, rows))
-            span = min(span[0], rows["time"].min()), max(span[1], rows["time"].max())
-    stored = list(motor_vehicles.of_whole(stored, spool))
+    reader = RowReader(wanted, cells, header.dialect, options, parts, ID_SEPARATOR if per_file else ":")
+    spool = storage.shelf.spool()
+    if storage.site.shared and reader.divisible and (sections := table.sections()):
+        log.skipped = skipped_before  # the head is read again
+        rows = reader.store_sections(sections, storage, log)
+    else:
+        rows = reader.store(itertools.chain(head, batches), spool, log)
+    ids, motor_vehicles, span = rows.coded.pop("vehicle"), rows.motor_vehicles, rows.span
+    filled = {*rows.filled, *_NEVER_STORED, *parts}
+    stored = list(motor_vehicles.of_whole(rows.blocks, spool))
     if header.dialect.generic:
         motor_vehicles.note_unknown_classes()
     if not stored:
@@ -344,12 +247,12 @@ def record(table: Table, options: Options, spool: Spool, log: ReadingLog) -> Raw
         rank=rank,
         stored=stored,
         span=span,
-        coded={role: codes.by_code() for role, codes in coded.items()},
+        coded={role: codes.by_code() for role, codes in rows.coded.items()},
         zone=cells.zone,
         month_first=bool(cells.starts and cells.starts.month_comes_first()),
         spare=spare,
         labels=table.header.labels,
-        kept=kept,
+        site=storage.site,
         in_pixels=cells.in_pixels,
     )
     return _with_running_time(recording, spool, log)

@@ -194,6 +194,16 @@ class MotorVehicles:
             if count(rows):
                 yield Stored.put(spool, rows)
 
+    @property
+    def labels(self) -> pl.Series:
+        """The classes met so far."""
+        return pl.Series([self._classes.label(code) for code in range(len(self._classes))], dtype=pl.String)
+
+    def learn(self, labels: pl.Series) -> None:
+        """Take note of classes that were met elsewhere."""
+        if len(labels):
+            self._classes.are_other(self._classes.codes(labels))
+
     def note_unknown_classes(self) -> None:
         """Name the classes that are not understood. A column called ``label`` more often holds ids."""
         unknown = self._classes.unknown()

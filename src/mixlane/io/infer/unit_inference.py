@@ -18,7 +18,7 @@ from mixlane.io.parsing.times import UNIX_TIME
 from mixlane.io.schema.columns import POINT_X, STEP_COUNT_NAMES, InputColumn
 from mixlane.io.schema.options import Options
 from mixlane.io.schema.units import Unit, find_unit, unit
-from mixlane.traffic.real_fixes import KEPT_ROW
+from mixlane.traffic.real_fixes import KEPT_ROLES
 from mixlane.traffic.row_counts import RowCounts, nothing_left
 from mixlane.traffic.rows import Rows, count, repeats
 from mixlane.traffic.scan_clock import usual_step
@@ -68,7 +68,10 @@ class UnitInference:
         """``offset`` leads from x and y to the grid of ``crs``. With ``leave_grid`` they become degrees."""
         self._recording, self._options, self._columns = recording, options, recording.columns
         self._offset, self._leave_grid = offset, leave_grid
-        roles = {"x", "y"} | ({*self._columns, "utc_offset", KEPT_ROW} & sample.keys()) - {"time", "vehicle"}
+        roles = {"x", "y"} | ({*self._columns, "utc_offset", *KEPT_ROLES} & sample.keys()) - {
+            "time",
+            "vehicle",
+        }
         units = {quantity: unit(quantity, name) for quantity, name in _SI.items()} | recording.units
         self.column_roles = ColumnRoles(roles, units, UnavailableCodes.find(sample, units))
         self._sample = self.column_roles.unavailable.removed(sample, row_counts := RowCounts())

@@ -23,6 +23,8 @@ class InputFile:
         self.stream = cleanup.enter_context(open_input(name))
         self.head = self.stream.read(HEAD_BYTES)
         self.stream.seek(0)
+        self.row_groups: list[int] | None = None
+        """The only ones of a table's ``row_groups`` that are wanted. None stands for all."""
 
     @functools.cached_property
     def encoding(self) -> str:

@@ -228,4 +228,5 @@ def as_bsm(table: Table, options: Options) -> Table:
         cells[stamps[0]], order, 1e-7 if raw else 1, late=names[stamps[0]].endswith("receivedat")
     )
     dialect = replace(dialect, names=roles | {"time": plain(_TIME)})
-    return replace(with_derived_columns(table, [_TIME], sources, times, dialect), preview=list)
+    # A fix's time depends on the rows before it, so the table cannot be read in sections.
+    return replace(with_derived_columns(table, [_TIME], sources, times, dialect), preview=list, sections=list)

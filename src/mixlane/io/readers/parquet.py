@@ -117,6 +117,7 @@ def read(source: InputFile) -> list[Table]:
         file = parquet.ParquetFile(data, buffer_size=0 if is_small else _BUFFER_BYTES, pre_buffer=False)
         schema, rows = file.schema_arrow, file.metadata.num_rows
         labels = schema.names
+        groups = tuple(file.metadata.row_group(number).num_rows for number in range(file.num_row_groups))
         geometry, crs = _geometry(file, schema)
     if expands_too_far(8 * rows, size):
         raise InputError("the file holds far more rows than its size allows. Write it again, uncompressed.")
@@ -129,7 +130,7 @@ def read(source: InputFile) -> list[Table]:
             raise InputError("two columns have the same name. Rename one.")
         with _parquet_errors():
             wanted = list(dict.fromkeys(names))
-            if rows <= BLOCK_ROWS:
+            if rows <= BLOCK_ROWS and source.row_groups is None:
                 parts = iter([file.read(wanted, use_threads=False)])
             else:
                 ids = [
@@ -142,7 +143,7 @@ def read(source: InputFile) -> list[Table]:
                     buffer_size=_BUFFER_BYTES,
                     pre_buffer=False,
                 )
-                parts = ahead(reader.iter_batches(BLOCK_ROWS, columns=wanted, use_threads=False))
+                parts = ahead(reader.iter_batches(BLOCK_ROWS, source.row_groups, wanted, use_threads=False))
             for batch in parts:
                 batch.validate(full=True)
                 yield [_series(batch[name]) for name in names]
@@ -165,5 +166,6 @@ def read(source: InputFile) -> list[Table]:
             geometry,
             notation=types,
             empty=not rows,
+            row_groups=groups,
         )
     ]

@@ -5,8 +5,10 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -44,6 +46,22 @@ class ReadingLog:
         if text not in self.notes:
             self.notes.append(text)
 
+    def add(self, later: "ReadingLog") -> None:
+        """Take over the log of a later section of the same table."""
+        self.skipped += later.skipped
+        self.notes += [note for note in later.notes if note not in self.notes]
+        if later.first_unusable and not self.first_unusable:
+            self.first_unusable, self.file_number = later.first_unusable, later.file_number
+
+
+class Section(NamedTuple):
+    """Consecutive rows of a table, which another process can read by itself."""
+
+    open: Callable[[ReadingLog], AbstractContextManager["Table"]]
+    """Gives the table as its reader does, with only these rows in its batches."""
+    first_row: int
+    paths: list[Path]
+
 
 @dataclass(frozen=True)
 class Table:
@@ -64,6 +82,10 @@ class Table:
     """How it writes its values. Files are read as one table only if they agree in this and their labels."""
     empty: bool = False
     """Whether it is known to hold no fix. Among other files, it is then passed over."""
+    row_groups: tuple[int, ...] = ()
+    """The sizes of the runs of rows that its reader can read singly. Empty if it can only read them all."""
+    sections: Callable[[], list[Section]] = list
+    """Divides it for a cluster. There are none if that cannot be done."""
 
     @property
     def format(self) -> str:

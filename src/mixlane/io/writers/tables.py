@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
 
@@ -82,6 +83,24 @@ class ParquetWriter:
 WRITERS: dict[str, type[CsvWriter | ParquetWriter]] = {"csv": CsvWriter, "parquet": ParquetWriter}
 
 
+@contextmanager
+def _reading(path: Path) -> Iterator[BinaryIO]:
+    try:
+        with path.open("rb") as file:
+            yield file
+    except (OSError, UnicodeError, pa.ArrowException, pl.exceptions.PolarsError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read ({cause}). Restore it, or make the run again.") from None
+
+
+def rows_in(path: Path) -> int:
+    """Of a Parquet file."""
+    from pyarrow import parquet
+
+    with _reading(path) as file:
+        return int(parquet.read_metadata(file).num_rows)
+
+
 def read_batches(path: Path, types: dict[str, Any]) -> Iterator[pl.DataFrame]:
     """At least one batch. ``types`` gives the Arrow type of every column that a CSV file may have.
 
@@ -89,28 +108,24 @@ def read_batches(path: Path, types: dict[str, Any]) -> Iterator[pl.DataFrame]:
     """
     from pyarrow import csv, parquet
 
-    try:
-        with path.open("rb") as file:
-            if path.suffix == ".parquet":
-                table = parquet.ParquetFile(file, pre_buffer=False)
-                schema, names = table.schema_arrow, None
-                if geometry_only_repeats(table):
-                    schema = schema.remove(schema.get_field_index(GEOMETRY))
-                    names = schema.names
-                batches = table.iter_batches(columns=names)
-            else:
-                batches = csv.open_csv(
-                    file,
-                    parse_options=csv.ParseOptions(newlines_in_values=True),
-                    convert_options=csv.ConvertOptions(column_types=types),
-                )
-                schema = batches.schema
-            yield pl.DataFrame(pa.Table.from_batches([], schema))
-            for batch in batches:
-                yield pl.DataFrame(batch)
-    except (OSError, UnicodeError, pa.ArrowException, pl.exceptions.PolarsError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read ({cause}). Restore it, or make the run again.") from None
+    with _reading(path) as file:
+        if path.suffix == ".parquet":
+            table = parquet.ParquetFile(file, pre_buffer=False)
+            schema, names = table.schema_arrow, None
+            if geometry_only_repeats(table):
+                schema = schema.remove(schema.get_field_index(GEOMETRY))
+                names = schema.names
+            batches = table.iter_batches(columns=names)
+        else:
+            batches = csv.open_csv(
+                file,
+                parse_options=csv.ParseOptions(newlines_in_values=True),
+                convert_options=csv.ConvertOptions(column_types=types),
+            )
+            schema = batches.schema
+        yield pl.DataFrame(pa.Table.from_batches([], schema))
+        for batch in batches:
+            yield pl.DataFrame(batch)
 
 
 def as_spreadsheet_text() -> pl.Expr:

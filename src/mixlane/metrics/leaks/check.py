@@ -1,4 +1,4 @@
-"""All checks for leaks on one run."""
+"""The checks for leaks in a run's messages."""
 
 from functools import partial
 
@@ -9,39 +9,39 @@ from mixlane._numeric.compiled import Floats, Ints
 from mixlane.io.writers.cams import SIZE_COLUMNS, SIZE_STEPS_PER_METRE, size_steps
 from mixlane.metrics.leaks.csv_bytes import check_csv
 from mixlane.metrics.leaks.findings import Findings
-from mixlane.metrics.leaks.folder import check_entries
 from mixlane.metrics.leaks.frames import FrameCheck, state_fields
 from mixlane.metrics.leaks.identifiers import IdentifierTest
+from mixlane.runs.folder import read_table
 from mixlane.runs.ground_truth import meant_columns
-from mixlane.runs.run import Run, batches, path_of
+from mixlane.runs.run import Run, batches, files_of, path_of
 from mixlane.schemes.custom import scheme_of
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.observations import GroundTruth
 from mixlane.traffic.table import STATE_COLUMNS
 
 _WHOLE_NUMBER_BITS = 63
+_REMEMBERED_PIECES = 1 << 21
+"""Far more than are under way at once."""
 _BORDERLINE_CAMS, _BORDERLINE_SHARE = 2, 1e-5
 """About one value in a million lies so near the middle between two of a CAM's steps that another machine's
 projection rounds it the other way. This many, and this share of all, may therefore differ."""
 
 
 class LeakCheck:
-    """Runs all checks for leaks, batch by batch. A run in memory has no files, so only values are checked."""
+    """Checks the messages batch by batch. A run in memory has no files, so only values are checked."""
 
     def __init__(self, run: Run) -> None:
         self._run, info = run, run.info
         self._path, self._meant = path_of(run, "messages"), meant_columns(info)
         self._geo = info.geo
-        self._found = Findings()
         self._frames: FrameCheck | None = None
-        if self._path:
-            self._found.extend(check_entries(self._path, info.public_files))
-            if self._geo and info.format == "pcap" and self._path.is_file():
-                named = "pseudonym" in self._meant
-                self._frames = FrameCheck(self._path, self._geo, info.vehicles, has_pseudonyms=named)
+        if self._path and self._geo and info.format == "pcap" and self._path.is_file():
+            named = "pseudonym" in self._meant
+            self._frames = FrameCheck(self._path, self._geo, info.vehicles, has_pseudonyms=named)
         self._pseudonyms = IdentifierTest("pseudonym", _WHOLE_NUMBER_BITS, info.vehicles, lasting=True)
         self._scheme = scheme_of(info)
-        self._used: set[int] = set()
+        self._used = np.empty(0, np.int64)
+        """The latest pseudonyms of moved pieces."""
         sized = info.vehicles if info.publish_size else 0
         self._sizes, self._wrong_sizes = np.full((sized, len(SIZE_COLUMNS)), np.nan), 0
         self._has_acceleration = False
@@ -78,9 +78,9 @@ class LeakCheck:
     def _first_uses(self, pseudonyms: Ints) -> Ints:
         """The rows where a pseudonym first occurs. A trip's moved pieces may overlap, as if taking turns."""
         values, rows = np.unique(pseudonyms, return_index=True)
-        new = [row for value, row in zip(values.tolist(), rows, strict=True) if value not in self._used]
-        self._used.update(values.tolist())
-        return np.sort(np.array(new, np.int64))
+        new = ~pl.Series(values).is_in(pl.Series(self._used).implode()).to_numpy()
+        self._used = np.append(self._used, values[new])[-_REMEMBERED_PIECES:]
+        return np.sort(rows[new])
 
     def _check_sizes(self, batch: GroundTruth) -> None:
         """Count published sizes that are finer than a CAM's steps, or that change within a vehicle."""
@@ -101,7 +101,6 @@ class LeakCheck:
 
     def result(self) -> Findings:
         info, found = self._run.info, Findings()
-        found.extend(self._found)
         random_identifiers = info.custom is None  # a user's own scheme may count its pseudonyms up
         if self._frames:
             found.extend(
@@ -121,10 +120,10 @@ class LeakCheck:
         return found
 
     def _check_table(self) -> Findings:
-        read, found = partial(batches, self._run, "messages"), Findings()
+        given, found = next(batches(self._run, "messages")).columns, Findings()
         columns = {"time", *STATE_COLUMNS[: None if self._has_acceleration else 4], *self._meant}
         columns |= {"lat", "lon"} if self._geo else set()
-        if extra := [name for name in next(read()).columns if name not in columns]:
+        if extra := [name for name in given if name not in columns]:
             return Findings([f"The messages have the column {extra[0]!r}, which the scheme does not send."])
         if self._marked:
             found.mismatches.append(
@@ -138,12 +137,14 @@ class LeakCheck:
                 f"In {self._inexact_places:,} messages, the last digits of the latitude or longitude are not "
                 "those that this machine computes. They were checked to 10⁻¹² degrees only."
             )
-        if self._path and self._path.suffix == ".csv":
-            found.extend(check_csv(self._path, read))
-        elif self._path:
-            from mixlane.metrics.leaks.parquet_bytes import check_parquet  # Parquet's library is slow to load
+        for path in files_of(self._run, "messages"):
+            read = partial(read_table, [path], "messages", self._run.info)
+            if path.suffix == ".csv":
+                found.extend(check_csv(path, read))
+            else:
+                from mixlane.metrics.leaks.parquet_bytes import check_parquet  # its library is slow to load
 
-            found.extend(check_parquet(self._path, read))
+                found.extend(check_parquet(path, read))
         return found
 
 

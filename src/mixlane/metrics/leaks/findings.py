@@ -11,5 +11,5 @@ class Findings:
     """What could be checked only in part."""
 
     def extend(self, other: "Findings") -> None:
-        self.mismatches += other.mismatches
-        self.notes += other.notes
+        self.mismatches = list(dict.fromkeys(self.mismatches + other.mismatches))
+        self.notes = list(dict.fromkeys(self.notes + other.notes))

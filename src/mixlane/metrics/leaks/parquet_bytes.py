@@ -40,6 +40,7 @@ def check_parquet(path: Path, read: Callable[[], Iterable[pl.DataFrame]]) -> Fin
     Another writer or compressor gives other bytes for the same rows. Its file gets a note, not a mismatch.
     """
     theirs = parquet.read_metadata(path)
+    name = f"public/{path.name}" if path.parent.name == "public" else f"public/messages/{path.name}"
     with path.open("rb") as file:
         _write_again(read(), theirs, cast(BinaryIO, comparison := _ComparingFile(file)))
         if comparison.same and not file.read(1):
@@ -49,15 +50,15 @@ def check_parquet(path: Path, read: Callable[[], Iterable[pl.DataFrame]]) -> Fin
             _write_again(read(), theirs, copy)
         ours = parquet.read_metadata(folder / path.name)
     if _has_further_text(theirs, ours):
-        return Findings([f"public/{path.name} holds metadata which its messages do not explain."])
+        return Findings([f"{name} holds metadata which its messages do not explain."])
     if theirs.created_by != ours.created_by:
         cause = f"was written by {theirs.created_by}, and this is {ours.created_by}"
     elif _is_compressed_otherwise(theirs, ours):
         cause = "was compressed on another kind of machine"
     else:
-        return Findings([f"public/{path.name} holds bytes which its messages do not explain."])
+        return Findings([f"{name} holds bytes which its messages do not explain."])
     note = (
-        f"public/{path.name} {cause}, so it could not be compared byte for byte. Its values and its named "
+        f"{name} {cause}, so it could not be compared byte for byte. Its values and its named "
         "metadata were checked, but other bytes in it could name senders unnoticed."
     )
     return Findings(notes=[note])

@@ -27,7 +27,7 @@ from mixlane.progress import silent
 from mixlane.schemes.joint.mechanism import GroupLayout, Mechanism, ScanPrices
 from mixlane.schemes.records import Within
 from mixlane.schemes.sending import Work, state_weights
-from mixlane.traffic.spool import PointCache
+from mixlane.traffic.spool import SpooledArrays
 from mixlane.traffic.table import GOLDEN, Scans
 
 LOWEST_PRICE = 1e-9
@@ -146,12 +146,8 @@ class _PriceSearch:
     def at(self, prices: Prices) -> PriceTrial:
         if prices not in self.tried:
             self.forget_other_layouts(prices)
-            chunks = self._work.chunks(f"Settling the price, pass {len(self.tried) + 1}")
-            totals, total = [], partial(_scan_totals, self._mechanism, prices, self._tau)
-            for part, layout in self._work.map_chunks(total, chunks):
-                totals.append(part)
-                if layout is not None:
-                    self._work.cache.append(layout)
+            total = partial(_scan_totals, self._mechanism, prices, self._tau)
+            totals = self._work.passing(total, f"Settling the price, pass {len(self.tried) + 1}")
             cost, nats = np.concatenate(totals, axis=1).sum(axis=1) / len(self._work.trace)
             self.tried[prices] = PriceTrial(prices, float(cost), float(nats))
         return self.tried[prices]
@@ -271,7 +267,7 @@ def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: f
     """Search a small sample of scans for the price, and correct that price on a larger sample."""
 
     def sample(rows: int) -> _PriceSearch:
-        quiet = replace(work, trace=work.trace.sample(rows), progress=silent, cache=PointCache())
+        quiet = replace(work, trace=work.trace.sample(rows), progress=silent, cache=SpooledArrays())
         return _PriceSearch(quiet, mechanism, tau, goal)
 
     small, rows = sample(_SAMPLE_ROWS), len(work.trace) // _LARGER_SAMPLE
