@@ -24,6 +24,7 @@ import numpy as np
 
 import mixlane
 from mixlane.errors import InputError
+from mixlane.traffic.real_fixes import table_of_fixes
 from mixlane.traffic.table import Trace
 
 _CHUNK_ROWS = 1 << 18
@@ -51,14 +52,15 @@ def of_mixlane() -> bytes:
 
 def of_traffic(trace: Trace, with_real_fixes: bool) -> bytes:
     """Of the states as they were read, whatever file and flags they came from."""
-    parts = [of_value(trace.traffic.summary, trace.names.to_list())]
+    parts = [of_value(trace.traffic.summary, trace.names.to_list(), trace.zone)]
     for scans in trace.chunks(_CHUNK_ROWS):
         arrays = (scans.time, scans.starts, scans.vehicle, scans.state, *scans.extras.values())
         parts.append(digest(*scans.extras, *map(np.ndarray.tobytes, arrays)))
     if with_real_fixes:
         with contextlib.suppress(InputError):  # this traffic has none
             fixes = trace.real_fixes()
-            parts.append(digest(fixes.table.hash_rows().to_numpy().tobytes(), str(fixes.zone)))
+            for section in fixes.by_vehicle().sections(_CHUNK_ROWS):
+                parts.append(digest(table_of_fixes(section, fixes.clean).hash_rows().to_numpy().tobytes()))
     return digest(*parts)
 
 
