@@ -4,9 +4,11 @@ Numba checks only the kernel's own file. But the machine code also holds the ker
 constants that it reads. After an upgrade that changed one of those, stale code would give wrong results.
 """
 
+import contextlib
 import functools
 import hashlib
 import inspect
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -17,6 +19,9 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.sigutils import normalize_signature
 from numba.extending import is_jitted
+
+_LONGEST_WAIT_S, _POLL_S = 30.0, 0.02
+"""For another process that compiles the same kernel. One that takes longer may have been suspended."""
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -74,6 +79,24 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         _source_digest(inspect.getfile(function))  # now, in case the file changes while the process runs
+
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[None]:
+        """Wait until no other process compiles this kernel, so that its code can be loaded, not made twice.
+
+        That only saves time. Where files cannot be locked, or after a long wait, the block runs regardless.
+        """
+        with contextlib.ExitStack() as held:
+            with contextlib.suppress(OSError, ImportError):
+                import fcntl
+
+                lock = held.enter_context(Path(self.cache_path, f"{self._impl.filename_base}.lock").open("ab"))
+                for _ in range(round(_LONGEST_WAIT_S / _POLL_S)):
+                    with contextlib.suppress(BlockingIOError):
+                        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                        break
+                    time.sleep(_POLL_S)
+            yield
 
     def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
         arguments, _ = normalize_signature(sig)

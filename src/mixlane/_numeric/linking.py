@@ -5,6 +5,7 @@ code. It then optimises and translates it again inside each caller. Here a kerne
 only a *part*: it is translated to LLVM's intermediate code, and finished with its caller.
 """
 
+import contextlib
 import functools
 from typing import Any
 
@@ -12,6 +13,8 @@ from numba.core import compiler, event, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import CPUDispatcher
 from numba.core.typing.templates import AbstractTemplate
+
+from mixlane._numeric.kernel_cache import KernelCache
 
 
 class _KernelCode(JITCodeLibrary):  # type: ignore[misc]
@@ -63,6 +66,10 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
     @property
     def has_code(self) -> bool:
         return bool(self.signatures or self._parts)
+
+    def compile(self, signature: Any) -> Any:
+        with self._cache.turn() if isinstance(self._cache, KernelCache) else contextlib.nullcontext():
+            return super().compile(signature)
 
     @functools.cached_property
     def _numba_type_(self) -> Any:
