@@ -10,8 +10,8 @@ import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
+from mixlane._numeric.compiler import Kernel
 from mixlane._numeric.kernel_cache import KernelCache
-from mixlane._numeric.linking import Kernel
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]

@@ -82,7 +82,7 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
-        """Wait until no other process compiles this kernel, so that its code can be loaded, not made twice.
+        """Wait until no other process compiles this kernel, so that it is loaded and not made twice.
 
         That only saves time. Where files cannot be locked, or after a long wait, the block runs regardless.
         """
@@ -90,7 +90,9 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
             with contextlib.suppress(OSError, ImportError):
                 import fcntl
 
-                lock = held.enter_context(Path(self.cache_path, f"{self._impl.filename_base}.lock").open("ab"))
+                lock = held.enter_context(
+                    Path(self.cache_path, f"{self._impl.filename_base}.lock").open("ab")
+                )
                 for _ in range(round(_LONGEST_WAIT_S / _POLL_S)):
                     with contextlib.suppress(BlockingIOError):
                         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,4 +1,4 @@
-"""Compiling a kernel together with those that it calls, so that each is optimised only once.
+"""Numba's compiler, without the work that kernels do not need.
 
 Numba makes every function ready to be called from Python: it optimises it, wraps it and turns it into machine
 code. It then optimises and translates it again inside each caller. Here a kernel that another one calls is
@@ -7,12 +7,15 @@ only a *part*: it is translated to LLVM's intermediate code, and finished with i
 
 import contextlib
 import functools
-from typing import Any
+from types import CodeType
+from typing import Any, ClassVar
 
 from numba.core import compiler, event, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import CPUDispatcher
+from numba.core.typed_passes import NopythonRewrites
 from numba.core.typing.templates import AbstractTemplate
+from numba.core.untyped_passes import InlineClosureLikes
 
 from mixlane._numeric.kernel_cache import KernelCache
 
@@ -39,16 +42,46 @@ class _PartCode(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
+class _RememberingTypes:
+    """Numba's typing context, with a memory. Inference asks thousands of times what `float * float` is."""
+
+    _signatures: ClassVar[dict[Any, Any]] = {}
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, positional: Any, named: Any) -> Any:
+        call = function, tuple(positional), tuple(dict(named).items())
+        if self._signatures.get(call) is None:
+            self._signatures[call] = self._context.resolve_function_type(function, positional, named)
+        return self._signatures[call]
+
+
 class _KernelCompiler(compiler.Compiler):  # type: ignore[misc]
+    code = _KernelCode
+
     def define_pipelines(self) -> Any:
-        self.state.library = _KernelCode(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
-        self.state.library.enable_object_caching()
-        return super().define_pipelines()
+        state = self.state
+        state.typingctx = _RememberingTypes(state.typingctx)
+        state.library = self.code(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        [pipeline] = super().define_pipelines()
+        # The first pass only fuses array expressions. The second is for comprehensions and inner functions.
+        needless = [NopythonRewrites]
+        if not any(isinstance(constant, CodeType) for constant in state.func_id.code.co_consts):
+            needless.append(InlineClosureLikes)
+        pipeline.passes = [entry for entry in pipeline.passes if entry[0] not in needless]
+        pipeline.finalize()
+        return [pipeline]
 
 
-class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
+class _PartCompiler(_KernelCompiler):
+    code = _PartCode
+
     def define_pipelines(self) -> Any:
-        self.state.library = _PartCode(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         # Numba compiles `min`, `np.zeros` and the like anew for each set of flags. It has taken its copy of
         # them by now, so parts and whole kernels share those functions.
         self.state.flags.no_compile = self.state.flags.no_cpython_wrapper = True
