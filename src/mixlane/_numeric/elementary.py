@@ -1,10 +1,9 @@
-"""Scalar functions for the inner loops."""
+"""Small functions for the inner loops. All but :func:`binary_nats` also take vectors of lanes."""
 
 import math
 
-import numpy as np
-
 from mixlane._numeric.compiled import Floats, inline
+from mixlane._numeric.lanes import power_of_two, where
 
 LN2 = math.log(2.0)
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # ln 2, split to keep precision
@@ -15,6 +14,26 @@ _UNDERFLOW = 700.0
 
 
 @inline
+def split_exp_minus(x: float) -> tuple[float, float]:
+    """The first half of :func:`exp_minus`: ``rest`` and ``scale`` such that exp(−x) = exp(rest)·scale."""
+    bounded = where(x < _UNDERFLOW, x, _UNDERFLOW)
+    shifted = _ROUNDER - bounded * (1.0 / LN2)
+    power = shifted - _ROUNDER
+    rest = (-bounded - power * _LN2_HIGH) - power * _LN2_LOW
+    return rest, where(x < _UNDERFLOW, power_of_two(shifted), 0.0)
+
+
+@inline
+def exp_series(rest: float) -> float:
+    """The second half of :func:`exp_minus`: exp(rest), for a ``rest`` within ½ ln 2 of 0."""
+    square, odd, even = rest * rest, _TAYLOR[0], _TAYLOR[1]
+    for n in range(2, len(_TAYLOR), 2):
+        odd = odd * square + _TAYLOR[n]
+        even = even * square + _TAYLOR[n + 1]
+    return even + odd * rest
+
+
+@inline
 def exp_minus(x: float) -> float:
     """exp(−x) for x ≥ 0, correct to rounding. The result is 0 for x ≥ 700.
 
@@ -22,16 +41,8 @@ def exp_minus(x: float) -> float:
     cluster's workers and a later audit must all compute the same points, so this uses only + and ×.
     It writes −x as power·ln 2 + rest, sums the Taylor series of exp(rest), and scales by 2**power.
     """
-    bounded = min(x, _UNDERFLOW)
-    shifted = _ROUNDER - bounded * (1.0 / LN2)
-    power = shifted - _ROUNDER
-    rest = (-bounded - power * _LN2_HIGH) - power * _LN2_LOW
-    square, odd, even = rest * rest, 0.0, 0.0
-    for n in range(0, len(_TAYLOR), 2):
-        odd = odd * square + _TAYLOR[n]
-        even = even * square + _TAYLOR[n + 1]
-    scale = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return (even + odd * rest) * scale if x < _UNDERFLOW else 0.0
+    rest, scale = split_exp_minus(x)
+    return exp_series(rest) * scale
 
 
 @inline
@@ -45,5 +56,6 @@ def squared_distance(a: Floats, i: int, b: Floats, j: int, width: int) -> float:
     """The squared distance between rows ``a[i]`` and ``b[j]``, over their first ``width`` columns."""
     total = 0.0
     for axis in range(width):
-        total += (a[i, axis] - b[j, axis]) ** 2
+        gap = a[i, axis] - b[j, axis]
+        total += gap * gap
     return total

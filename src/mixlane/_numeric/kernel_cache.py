@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.sigutils import normalize_signature
 from numba.extending import is_jitted
 
@@ -51,6 +52,8 @@ def _ingredients(function: Any, seen: set[Any]) -> Iterator[bytes]:
     for value in _globals_used(function):
         if is_jitted(value):
             yield from _ingredients(value.py_func, seen)
+        elif hasattr(value, "__wrapped__"):  # an intrinsic, which writes machine code itself
+            yield _source_digest(inspect.getfile(value.__wrapped__))
         elif isinstance(value, np.ndarray):
             yield value.tobytes()
         elif isinstance(value, int | float | str | tuple | np.generic):
@@ -89,8 +92,12 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
         super().save_overload(sig, data)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba's own method first imports all that compiling needs, which takes longer than the loading.
+        rtsys.initialize(target_context)
+        loaded = None
         try:
-            loaded = super().load_overload(sig, target_context)
+            with self._guard_against_spurious_io_errors():
+                loaded = self._load_overload(sig, target_context)
         except (AttributeError, ImportError):  # the index names a type that an upgrade has removed
             self.flush()
             return None

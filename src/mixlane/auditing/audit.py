@@ -34,6 +34,8 @@ from mixlane.results import FORMAT_VERSION, AuditResult, CaptureAudit, SafetyRes
 from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.run import Run
 from mixlane.runs.sizes import split_by_size
+from mixlane.schemes.custom import scheme_of
+from mixlane.schemes.pull import tracking_caveats
 from mixlane.traffic.observations import GroundTruth
 from mixlane.traffic.site import Site
 from mixlane.traffic.table import Traffic
@@ -298,6 +300,11 @@ def _in_real_time(
         **eavesdropper.result(leaks.mismatches + members.giveaways()),
         **tracking,
         **(safety.result() if has_costs else dict.fromkeys(SafetyResult.__annotations__)),
-        "notes": [*subject.notes, *contest.notes, *leaks.notes],
+        "notes": [
+            *subject.notes,
+            *tracking_caveats(scheme_of(info).disclosure(info).pull),
+            *contest.notes,
+            *leaks.notes,
+        ],
     }
     return figures, safety.errors if has_costs else dict.fromkeys(safety.errors)
