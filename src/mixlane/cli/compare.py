@@ -69,15 +69,26 @@ def print_reports(out: Path) -> None:
     )
 
 
+def _tables(results: Sequence[Result]) -> list[Sequence[TableColumn]]:
+    """Divide the columns into as few tables as the terminal's width allows."""
+
+    def needed(columns: Sequence[TableColumn]) -> int:
+        return sum(2 + max(len(one.title), *(len(one.cell(run)) for run in results)) for one in columns)
+
+    if width() >= max(needed(COLUMNS), _WIDE_ENOUGH):
+        return [COLUMNS]
+    if width() >= needed(SAFETY_COLUMNS):
+        return [PRIVACY_COLUMNS, SAFETY_COLUMNS]
+    scheme, *plain, members_missed, members_false = SAFETY_COLUMNS
+    return [PRIVACY_COLUMNS, (scheme, *plain), (scheme, members_missed, members_false)]
+
+
 def _print_comparison(summary: Comparison, out: Path) -> None:
     from mixlane.comparison import MEANS_TABLE, RUNS_TABLE
 
     print_aims(summary)
     results = shown_rows(summary)
-    widest = sum(
-        max(len(column.title), *(len(column.cell(run)) for run in results)) + 2 for column in COLUMNS
-    )
-    for columns in [COLUMNS] if width() >= max(widest, _WIDE_ENOUGH) else [PRIVACY_COLUMNS, SAFETY_COLUMNS]:
+    for columns in _tables(results):
         print_table(results, columns)
     trackers = tracker_columns(results)
     if any(column.title.split()[0] not in TRACKERS.built_in for column in trackers[1:]):
