@@ -65,6 +65,7 @@ def _links(starts: _Ends, ends: _Ends, earliest: Ints, gaps: GapModel) -> tuple[
     """For :func:`assign`: the starts that may follow each end, and what that costs."""
     bounds, count = np.zeros(len(ends) + 1, np.int64), 0
     column, cost = np.empty(len(ends), np.int64), np.empty(len(ends))
+    furthest = _REACH_M + _REACH_MPS * gaps.moving_s
     for old in range(len(ends)):
         end = ends[old]
         for new in range(earliest[old], len(starts)):
@@ -72,6 +73,8 @@ def _links(starts: _Ends, ends: _Ends, earliest: Ints, gaps: GapModel) -> tuple[
             gap = start.time - end.time
             if gap > gaps.longest_s + gaps.time_shift_s:
                 break
+            if (start.x - end.x) ** 2 + (start.y - end.y) ** 2 > furthest**2:
+                continue
             if gaps.time_shift_s > 0.0:
                 speed = (math.hypot(end.vx, end.vy) + math.hypot(start.vx, start.vy)) / 2.0
                 gap = math.hypot(start.x - end.x, start.y - end.y) / (speed + 0.5)

@@ -162,7 +162,7 @@ def audit_input(
             )
         return audit_capture(run, listening, progress)
     subject = _subject(run, truth, progress, reading)
-    return audit_subject(subject, chosen, per_vehicle, progress, listening).result
+    return audit_subject(subject, chosen, per_vehicle, progress, listening)
 
 
 def _names_folder(source: object) -> bool:
@@ -199,17 +199,13 @@ def _coverage(subject: Subject, listening: Listening) -> Coverage:
     )
 
 
-class Audit(NamedTuple):
-    result: AuditResult
-
-
 def audit_subject(
     subject: Subject,
     trackers: dict[str, Tracker],
     per_vehicle: bool = False,
     progress: Progress = silent,
     listening: Listening | None = None,
-) -> Audit:
+) -> AuditResult:
     run, info = subject.run, subject.run.info
     figures: dict[str, Any]
     errors: dict[str, Any] = dict.fromkeys(Safety(info).errors)
@@ -245,7 +241,7 @@ def audit_subject(
     if per_vehicle:
         columns = {f"rms_{name}": values and values.per_vehicle() for name, values in errors.items()}
         result["per_vehicle"] = run.vehicles.select("vehicle").with_columns(**columns).to_dicts()
-    return Audit(cast(AuditResult, result))
+    return cast(AuditResult, result)
 
 
 def _in_real_time(

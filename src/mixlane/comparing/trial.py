@@ -115,7 +115,7 @@ def trial(traffic: Traffic, plan: Plan, setting: Setting, seed: int, scene: Scen
         notes, hearing = [], None if run.info.moved_in_time else plan.listening
         if hearing is not plan.listening:
             notes.append(f"The scheme {label} publishes a table, so its attacker has all of it.")
-        audited = audit_subject(Subject.of_run(run), plan.trackers, listening=hearing).result
+        audited = audit_subject(Subject.of_run(run), plan.trackers, listening=hearing)
         if audited["followed_end_to_end"] is None:
             notes.append(f"The attack on {label} vouches for nothing: {why_blind(audited)}.")
         elif plan.listening:

@@ -15,8 +15,10 @@ import polars as pl
 
 from mixlane.files import cannot_write, private_file
 from mixlane.io.writers.tables import ParquetWriter
+from mixlane.traffic.site import SECTION_ROWS
 
-PART_MESSAGES = 1 << 20
+PART_MESSAGES = SECTION_ROWS
+"""A scheme that sends every state thus makes one part from each section of its trace."""
 Tables = dict[str, pl.DataFrame]
 
 

@@ -139,8 +139,7 @@ class TableMaker:
             return self.source.parts(parts.PART_MESSAGES)
         if self.source.sequential or self.names[2:]:  # the cuts must count messages, and not true states
             return []
-        sections = self.work.sections(parts.PART_MESSAGES)
-        return [partial(_sent, self.source, self.randomness, chunks) for chunks in sections]
+        return [partial(_sent, self.source, self.randomness, chunks) for chunks in self.work.sections()]
 
     def in_memory(self) -> parts.Tables:
         batches = list(self._batches())

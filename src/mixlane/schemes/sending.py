@@ -28,7 +28,7 @@ Layout = tuple[NDArray[Any], ...]
 """Arrays with an entry per row of a chunk, which later passes get as its ``cached``."""
 
 
-def cached_chunks(store: ScanStore, cache: SpooledArrays | None, rows: int) -> Iterator[Scans]:
+def _cached_chunks(store: ScanStore, cache: SpooledArrays | None, rows: int) -> Iterator[Scans]:
     for scans in store.chunks(rows):
         first = scans.first_row
         yield scans if cache is None else replace(scans, cached=cache.read(first, first + len(scans)))
@@ -66,22 +66,29 @@ class Work:
         return len(self.cache) == len(self.trace)
 
     def chunks(self, stage: str) -> Iterator[Scans]:
-        for scans in cached_chunks(
-            self.trace.store, self.cache if self._is_cached else None, self.chunk_rows
-        ):
+        return self._reported(
+            self._by_section() if self._is_cached else self.trace.chunks(self.chunk_rows), stage
+        )
+
+    def _reported(self, chunks: Iterable[Scans], stage: str) -> Iterator[Scans]:
+        for scans in chunks:
             self.progress(stage, scans.first_row, len(self.trace))
             yield scans
 
-    def sections(self, rows: int) -> list[Callable[[], Iterator[Scans]]]:
-        """Runs of whole scans that end once they have so many rows. Each gives its chunks in a task."""
+    def _by_section(self) -> Iterator[Scans]:
+        """A layout numbers the rows within its chunk, so all that use the cache must cut the chunks alike."""
+        return (scans for chunks in self.sections() for scans in chunks())
+
+    def sections(self) -> list[Callable[[], Iterator[Scans]]]:
+        """Runs of whole scans that end once they have SECTION_ROWS rows. Each gives its chunks in a task."""
         return [
             partial(
-                cached_chunks,
+                _cached_chunks,
                 store,
                 self.cache.around(store.starts[0], store.starts[-1]) if self._is_cached else None,
                 self.chunk_rows,
             )
-            for store in self.trace.store.sections(rows)
+            for store in self.trace.store.sections(SECTION_ROWS)
         ]
 
     def passing(self, function: Callable[[Scans], tuple[Result, Layout | None]], stage: str) -> list[Result]:
@@ -89,11 +96,11 @@ class Work:
         site, results = self.trace.site, []
         if site.shared:
             task = partial(_pass_over, function, site.shelf().folder)
-            for some, layouts in site.map(task, self.sections(SECTION_ROWS), stage, self.progress):
+            for some, layouts in site.map(task, self.sections(), stage, self.progress):
                 results += some
                 self.cache.extend(layouts)
             return results
-        for result, layout in self.map_chunks(function, self.chunks(stage)):
+        for result, layout in self.map_chunks(function, self._reported(self._by_section(), stage)):
             results.append(result)
             if layout is not None:
                 self.cache.append(layout)
