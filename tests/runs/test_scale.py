@@ -1,16 +1,21 @@
 import contextlib
 import json
 import math
+import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import distributed
 import polars as pl
 import pytest
 from scenes import JUNCTION, read
+from shared_disk import in_small_tasks
 
 import mixlane
+from mixlane.cli.reading import Source
+from mixlane.progress import silent
 from mixlane.schemes.joint import pricing
 
 
@@ -23,7 +28,7 @@ def traffic():
 
 def written(traffic, out, **options):
     mixlane.obfuscate(traffic, 2.0, seed=7, out=out, **options)
-    return {path.name: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+    return {path.relative_to(out): path.read_bytes() for path in out.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet", "pcap"])
@@ -56,25 +61,40 @@ def address_in(path):
     raise TimeoutError("the scheduler did not start")
 
 
-def test_a_worker_killed_mid_run_changes_no_byte(traffic, tmp_path):
-    expected = written(traffic, tmp_path / "a")
+def test_a_worker_killed_mid_run_changes_no_byte(traffic, tmp_path, monkeypatch):
+    """One dies while it is sent chunks, and one while it writes parts. All start in a folder of their own."""
+    in_small_tasks(monkeypatch, 4000)
+    monkeypatch.chdir(tmp_path)
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    traffic.to_frame().drop("lat", "lon").write_parquet("fixes.parquet", row_group_size=2000)
     with contextlib.ExitStack() as stack:
         stack.enter_context(
-            process("dask_scheduler", "--port", "0", "--scheduler-file", "s.json", cwd=tmp_path)
+            process("dask_scheduler", "--port", "0", "--scheduler-file", "s.json", cwd=elsewhere)
         )
-        address = address_in(tmp_path / "s.json")
+        address = address_in(elsewhere / "s.json")
         flags = address, "--nthreads", "1", "--no-nanny"
-        victim, _ = (stack.enter_context(process("dask_worker", *flags, cwd=tmp_path)) for _ in range(2))
+        victims = [stack.enter_context(process("dask_worker", *flags, cwd=elsewhere)) for _ in range(3)]
         client = stack.enter_context(distributed.Client(address, set_as_default=False))
-        client.wait_for_workers(2, timeout=120)
+        client.wait_for_workers(3, timeout=120)
 
-        def kill_half_way(stage, done, total):
-            if stage == "Obfuscating" and done > total / 2:
-                victim.kill()
+        def kill(victim, when):
+            return lambda stage, done, total: stage == when and done > total / 3 and victim.kill()
 
-        got = written(traffic, tmp_path / "b", scheduler=address, chunk_size=1000, progress=kill_half_way)
-        assert victim.wait(timeout=10) == -9
-    assert got == expected
+        options = {"scheduler": address, "chunk_size": 1000, "progress": kill(victims[0], "Obfuscating")}
+        assert written(traffic, tmp_path / "b", **options) == written(traffic, tmp_path / "a")
+        with Source([Path("fixes.parquet")]).read_for(
+            Path("d"), "parquet-parts", address, None, silent
+        ) as there:
+            got = written(there, tmp_path / "d", format="parquet-parts", progress=kill(victims[1], "Writing"))
+        assert got == written(mixlane.read("fixes.parquet"), tmp_path / "c", format="parquet-parts")
+        assert [victim.wait(timeout=10) for victim in victims[:2]] == [-9, -9]
+
+        client.run(lambda: setattr(os, "access", lambda *_: False))
+        with pytest.raises(
+            mixlane.InputError, match=r"cannot read and write in .* same path on every machine"
+        ):
+            written(traffic, tmp_path / "e", format="parquet-parts", scheduler=address)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [*"abcd", "elsewhere", "fixes.parquet"]
 
 
 @pytest.mark.parametrize("group_size", [2, 6])

@@ -153,7 +153,7 @@ def dealt(low: Floats, high: Floats, pieces: Ints, most: int) -> list[Ints]:
         axis = int(middle[trips].std(axis=0).argmax())
         trips = trips[np.lexsort((middle[trips, (axis + 1) % 3], middle[trips, axis]))]
         below = pieces[trips].cumsum()
-        cut = int(np.clip(np.searchsorted(below, below[-1] * (sets // 2) / sets), 1, len(trips) - 1))
+        cut = int(np.clip(np.searchsorted(below, below[-1] * (sets // 2) / sets, "right"), 1, len(trips) - 1))
         return divided(trips[:cut], sets // 2) + divided(trips[cut:], sets - sets // 2)
 
     return divided(np.arange(len(pieces)), math.ceil(pieces.sum() / most))

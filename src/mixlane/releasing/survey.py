@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixlane._numeric.compiled import Bools, Floats, Ints
+from mixlane.metrics.cell_traffic import MOVING_MPS
 from mixlane.progress import Progress, silent
 from mixlane.releasing.census import Census, Tally, ids_last, near_any
 from mixlane.releasing.fixes import Source, SourceRows, Timing
@@ -19,13 +20,13 @@ from mixlane.releasing.smoothing import smoothed
 from mixlane.releasing.trips import Bundle, Survey, Trips
 from mixlane.traffic.rows import take
 from mixlane.traffic.site import Shelf, Shelved
-from mixlane.traffic.table import Trace
+from mixlane.traffic.table import TOP_SPEED, Trace
 from mixlane.traffic.trips import PARKED_S, PAUSE_S, UNBROKEN_STEPS, TripCutter, longest_pause_s
 
 SHARED_M, SHARED_VEHICLES = 40.0, 10
 """A place is no one's home if this many vehicles stop within a square of this size."""
 _ROAD_CELL_M, _ROAD_SAMPLE_M = 25.0, 5.0
-_SPEED_SAMPLE = 100_000
+_SPEED_BIN_MPS = 0.1
 
 
 def _fill_velocities(fixes: SourceRows, trip: Ints) -> None:
@@ -86,7 +87,8 @@ class _Surveyed(NamedTuple):
     end_time: Floats
     end_state: Floats
     off_the_second: Bools
-    moving_mps: float
+    speeds: Ints
+    """A histogram of those of moving vehicles."""
     dropped: dict[str, int]
     rows_left: int
     found: int
@@ -138,14 +140,15 @@ class _Surveyor:
         census = Census(census.vehicle[shares_a_road], census.began[shares_a_road], self.lasting)
         resumes, ends = np.setdiff1d(after_a_gap, bounds), np.array([bounds[:-1], bounds[1:] - 1])
         trips = Trips(bounds, resumes, time, true, state, steps.cumsum(), rare, stopped, kept, census, timing)
-        speed = np.hypot(*true[:: len(time) // _SPEED_SAMPLE + 1, 2:].T)
+        speed = np.minimum(np.sqrt(true[:, 2] ** 2 + true[:, 3] ** 2), TOP_SPEED)
+        bins = np.rint(speed[speed > MOVING_MPS] / _SPEED_BIN_MPS).astype(np.int64)
         return _Surveyed(
             rows=shelf.put(trips),
             census=census,
             end_time=time[ends],
             end_state=true[ends],
             off_the_second=np.logical_or.reduceat(time != np.floor(time), bounds[:-1]),
-            moving_mps=float(np.median(speed[speed > 1.0])) if (speed > 1.0).any() else 0.0,
+            speeds=np.bincount(bins, minlength=round(TOP_SPEED / _SPEED_BIN_MPS) + 1),
             dropped=dropped,
             rows_left=len(time),
             found=len(shares_a_road),
@@ -173,6 +176,7 @@ def survey(trace: Trace, source: Source, settings: ShuffleSettings, progress: Pr
     gathering.discard()
     firsts = list(accumulate((len(part.census.vehicle) for part in parts), initial=0))
     dropped = sum((Counter(part.dropped) for part in parts), Counter[str]())
+    slower = np.sum([part.speeds for part in parts], axis=0).cumsum()
     return Survey(
         site=site,
         bundles=[Bundle(n, part.rows, slice(firsts[n], firsts[n + 1])) for n, part in enumerate(parts)],
@@ -185,8 +189,7 @@ def survey(trace: Trace, source: Source, settings: ShuffleSettings, progress: Pr
         end_time=np.concatenate([part.end_time for part in parts], axis=1),
         end_state=np.concatenate([part.end_state for part in parts], axis=1),
         off_the_second=np.concatenate([part.off_the_second for part in parts]),
-        step_m=float(np.median([part.moving_mps for part in parts if part.moving_mps] or [0.0]))
-        * source.timing.step_s,
+        step_m=float(np.searchsorted(slower, slower[-1] / 2.0)) * _SPEED_BIN_MPS * source.timing.step_s,
         input_rows=np.bincount(vehicle, rows, len(trace.names)).astype(np.int64),
         dropped=dict(dropped),
         rows=sum(part.rows_left for part in parts) + dropped.total(),
