@@ -1,4 +1,4 @@
-"""Auditing, releasing and the other schemes on the town, each against `obfuscate --rms 3`."""
+"""Auditing and the other schemes on the town, each against `obfuscate --rms 3`."""
 
 import statistics
 import tempfile
@@ -45,7 +45,6 @@ def measure():
         slowest = max(rules, key=lambda name: rules[name].seconds)
         yield against(joint, f"The slowest pseudonym scheme, `{slowest}`", rules[slowest], 1)
         yield against(joint, "One pass of `shuffle`", obfuscate(trace, out, "--scheme", "shuffle"), 1.5, 2)
-        yield against(joint, "`release`", command("release", trace, "--format", "parquet", out=out), 20, 2)
 
         write_longer(folder / "long.parquet", 10)
         obfuscate(folder / "long.parquet", out)

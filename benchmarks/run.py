@@ -5,7 +5,19 @@ import os
 import platform
 import sys
 
-PARTS = ("allocation", "reading", "throughput", "city", "tracking", "cams", "start_up", "live", "fleet")
+PARTS = (
+    "allocation",
+    "reading",
+    "throughput",
+    "city",
+    "releasing",
+    "cluster",
+    "tracking",
+    "cams",
+    "start_up",
+    "live",
+    "fleet",
+)
 
 
 def main(parts):
