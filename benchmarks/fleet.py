@@ -62,10 +62,10 @@ def crowd(scan, leader, settings):
             Report(named, SendStatus.ON_TIME),
         )
         for kind, body in zip(Kind, bodies, strict=True):
-            messages[kind].append(
-                Header(kind, scan, token, settings.rate, settings.deadline, settings.pull).pack()
-                + body.pack()
+            header = Header(
+                kind, settings.group_size, scan, token, settings.rate, settings.deadline, settings.pull
             )
+            messages[kind].append(header.pack(body.pack()))
     return messages
 
 

@@ -16,7 +16,6 @@ from mixlane.live.earth import State, from_metres, in_metres
 from mixlane.live.protocol.car import Car, Dropped, ScanOutcome
 from mixlane.live.protocol.groups import checked_share, counted_bits, lead
 from mixlane.live.protocol.messages import (
-    LENGTHS,
     Absurd,
     Answer,
     Beacon,
@@ -34,8 +33,8 @@ ORIGIN = State(0.0, 179.9999, 0.0, 0.0)
 ON_TIME, MISSED, FELL_BACK = SendStatus.ON_TIME, SendStatus.MISSED, SendStatus.FELL_BACK
 
 
-def fleet(count, rms, max_shift=25.0, seed=0, pull=1.0):
-    settings, draws = VehicleSettings(rms, max_shift, 10, pull=pull), np.random.default_rng(seed).random
+def fleet(count, rms, max_shift=25.0, seed=0, **terms):
+    settings, draws = VehicleSettings(rms, max_shift, 10, **terms), np.random.default_rng(seed).random
     return [Car(settings, token, draws) for token in tokens_of(count).tolist()]
 
 
@@ -63,15 +62,18 @@ def run_scan(cars, scan, states, radio=perfect_radio, status=lambda: ON_TIME):
     return {index: car.finish() for index, car in present.items()}
 
 
-@pytest.mark.parametrize(("scene", "pull"), [("junction", 1), ("crowd", 1), ("crowd", 0.5), ("crowd", 0)])
-def test_the_state_machines_form_the_groups_and_points_of_the_simulation(scene, pull):
+@pytest.mark.parametrize(
+    ("scene", "terms"),
+    [("junction", {}), ("crowd", {}), ("crowd", {"pull": 0}), ("crowd", {"pull": 0.5, "group_size": 9})],
+)
+def test_the_state_machines_form_the_groups_and_points_of_the_simulation(scene, terms):
     table = pl.read_parquet(JUNCTION).filter(pl.col("time").is_between(20.3, 25))
     traffic = read(table if scene == "junction" else drifting(1, 26, 25, side=25))
     run, table = (
-        mixlane.obfuscate(traffic, 3, scheme=mixlane.Scheme.named("fleet", pull=pull), seed=1),
+        mixlane.obfuscate(traffic, 3, scheme=mixlane.Scheme.named("fleet", **terms), seed=1),
         traffic.to_frame(),
     )
-    simulated, cars, bits = run.key.hstack(run.messages[STATE]), fleet(len(run.vehicles), 3.0, pull=pull), 0.0
+    simulated, cars, bits = run.key.hstack(run.messages[STATE]), fleet(len(run.vehicles), 3.0, **terms), 0.0
     for scan, states in scans_of(table):
         groups = defaultdict(dict)
         for index, result in run_scan(cars, scan, states).items():
@@ -82,7 +84,9 @@ def test_the_state_machines_form_the_groups_and_points_of_the_simulation(scene, 
         wanted = {frozenset(one["vehicle_index"]): one[STATE].to_numpy() for _, one in due.group_by("group")}
         assert set(map(frozenset, groups.values())) == set(wanted)
         for group in groups.values():
-            assert pull or sorted(group.values()) == sorted(states[index] for index in group)
+            assert terms.get("pull") != 0 or sorted(group.values()) == sorted(
+                states[index] for index in group
+            )
             points = in_metres(list(group.values()), ORIGIN)
             assert np.sort(points, axis=0) == pytest.approx(
                 np.sort(wanted[frozenset(group)], axis=0), abs=1e-3
@@ -107,7 +111,7 @@ class BadRadio:
         self._random, self._delayed = random, defaultdict(list)
 
     def _absurd(self, message):
-        numbers = {Kind.BEACON: range(42, 98, 8), Kind.ANSWER: [43, *range(59, 124, 8)]}
+        numbers = {Kind.BEACON: range(43, 99, 8), Kind.ANSWER: [44, *range(60, 125, 8)]}
         if message[0] not in numbers or self._random.random() < 0.2:
             return message[: self._random.integers(len(message))]
         at, value = (
@@ -172,7 +176,12 @@ def pair(balance=100.0, pull=1.0):
     """Two cars 4 m apart, whose budgets let them merge. Returns the first one's beacon and their answer."""
     states = ORIGIN, ORIGIN._replace(north=1.0).after(4)._replace(north=0.0)
     beacons = [Beacon(state, 0.01, balance, 25.0, 0, StartOffer(0, True), 0) for state in states]
-    return beacons[0], lead(ORIGIN, dict(enumerate(beacons)), pull, np.random.default_rng(0).random)
+    return beacons[0], lead(
+        ORIGIN,
+        dict(enumerate(beacons)),
+        VehicleSettings(3, 25, 10, pull=pull),
+        np.random.default_rng(0).random,
+    )
 
 
 @pytest.mark.parametrize(
@@ -202,9 +211,9 @@ def test_a_member_with_no_pull_refuses_points_that_were_moved():
         checked_share(pair(pull=0.1)[1], 0, beacon, 0.0)
 
 
-def test_cars_mix_only_with_those_that_have_their_pull():
-    pulls, draws = (0.0, 1.0, 0.0, 1.0, 0.5), np.random.default_rng(0).random
-    cars = [Car(VehicleSettings(3, 25, 10, pull=pull), token, draws) for token, pull in enumerate(pulls)]
+def test_cars_mix_only_with_those_that_have_their_pull_and_group_size():
+    terms, draws = [{"pull": 0}, {}, {"pull": 0}, {}, {"group_size": 12}], np.random.default_rng(0).random
+    cars = [Car(VehicleSettings(3, 25, 10, **own), token, draws) for token, own in enumerate(terms)]
     states = {k: ORIGIN._replace(north=1.0).after(k) for k in range(len(cars))}
     for scan in range(5):
         results = run_scan(cars, scan, states)
@@ -236,7 +245,7 @@ def test_messages_have_one_length_per_kind_and_the_draws_change_only_the_answer_
 
     (one, points), (other, other_points) = transcript(1), transcript(2)
     assert [(message[0], len(message)) for message in one] == [
-        pair for pair in LENGTHS.items() for _ in range(6)
+        pair for pair in zip(Kind, (124, 538, 51), strict=True) for _ in range(6)
     ] * 25
     assert {a[0] for a, b in zip(one, other, strict=True) if a != b} == {Kind.ANSWER}
     assert points != other_points and sorted(points) == sorted(other_points)

@@ -135,6 +135,9 @@ def vehicle(
     profile: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The gaps to expect, from `mixlane profile`.")
     ] = None,
+    group_size: Annotated[
+        int, typer.Option(metavar="K", help="The most vehicles in one group, 2 to 12. All need the same.")
+    ] = 6,
     pull: Annotated[
         float,
         typer.Option(
@@ -191,9 +194,8 @@ def vehicle(
     if log and on_board and log.resolve() == on_board.resolve():
         raise InputError(f"--log and --on-board both name {log}. Give each its own file.")
     rate = source.options.get("rate", _RATE)
-    settings = VehicleSettings(
-        rms, max_shift, rate, deadline, load_profile(profile) if profile else None, pull
-    )
+    expected_gaps = load_profile(profile) if profile else None
+    settings = VehicleSettings(rms, max_shift, rate, deadline, expected_gaps, pull, group_size)
     wait, unit = number("--wait", wait), parse_address("rsu", rsu)
     with contextlib.ExitStack() as stack:
         place = stack.enter_context(open_place(listen, connect, channel, credentials))

@@ -96,7 +96,7 @@ class Account:
             self._last_contact = time
         if dropped[Dropped.OTHER_SETTINGS] > self._other_settings:
             self._other_settings = dropped[Dropped.OTHER_SETTINGS]
-            flags = f"{argument('rate')}, {argument('deadline')} or {argument('pull')}"
+            flags = ", ".join(map(argument, ("rate", "deadline", "group_size"))) + f" or {argument('pull')}"
             self.notice(f"A car of the fleet has another {flags}, and is ignored. Give all the same.", time)
 
     def record(self, scan: Scan, true: State, sent: SentCam, result: ScanResult) -> None:

@@ -19,7 +19,6 @@ from mixlane.files import private_folder, write_private
 from mixlane.io.readers.capture import read_cams
 from mixlane.live.earth import State, in_metres
 from mixlane.live.feeds import READING_STDIN
-from mixlane.live.protocol.messages import GROUP_SIZE
 from mixlane.live.testbed import TIMEOUT_S, Process, open_testbed
 from mixlane.live.vehicle import warm_up
 from mixlane.schemes.settings import Settings
@@ -152,7 +151,7 @@ def eavesdrop(cams: pl.DataFrame) -> Eavesdropping:
             states = in_metres(true, true[0]), in_metres(sent, true[0])
             one_group = np.arange(size), np.array([0] + [size] * size)
             scale, law = group["price"].to_numpy() ** -0.5, NoiseLaw(2, 2, Settings.max_shift)
-            score = score.plus(score_small(*states, *one_group, scale, law, GROUP_SIZE))
+            score = score.plus(score_small(*states, *one_group, scale, law, size))
             claimed, messages = claimed + group["bits"][0], messages + size
     error, guessed = math.sqrt(score.variance) / LN2, score.guessed / max(messages, 1)
     return Eavesdropping(messages, claimed, score.surprise / LN2, error, guessed)

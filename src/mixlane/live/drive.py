@@ -42,6 +42,7 @@ def drive(
     id: str | None = None,
     max_shift: float = 25.0,
     profile: Profile | None = None,
+    group_size: int = 6,
     pull: float = 1.0,
     deadline: float | None = None,
     wait: float = 10.0,
@@ -73,6 +74,8 @@ def drive(
         No CAM lies farther than this from the true position, in metres.
     profile : Profile, optional
         The gaps to expect. By default, those of city traffic.
+    group_size : int, default 6
+        The most vehicles in one group, from 2 to 12. Only vehicles with the same group size mix.
     pull : float, default 1
         How far the group's points are pulled together. With 0 the vehicles send each other's true states,
         which misleads no receiver. Below 1, expect no protection from a tracker. Only vehicles with the same
@@ -105,7 +108,9 @@ def drive(
     if on_board is not None and not callable(on_board):
         raise InputError("`on_board` cannot be called. Give a function that takes one dictionary.")
     profile = None if profile is None else checked_profile(profile)
-    settings = VehicleSettings(rms, max_shift, traffic.summary["rate_hz"], deadline, profile, pull)
+    settings = VehicleSettings(
+        rms, max_shift, traffic.summary["rate_hz"], deadline, profile, pull, group_size
+    )
     feed = RecordedTrip(traffic, None if id is None else str(id), "`traffic`")
     rsu_address, wait = parse_address("rsu", rsu), number("`wait`", wait)
     if log is not None:

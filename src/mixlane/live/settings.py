@@ -5,8 +5,9 @@ import secrets
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from mixlane.errors import argument, number
+from mixlane.errors import argument, number, whole_number
 from mixlane.schemes.pull import FULL_PULL
+from mixlane.schemes.settings import LARGEST_GROUP, Settings
 from mixlane.theory.profile import Profile
 
 
@@ -44,6 +45,7 @@ class VehicleSettings:
     """None stands for the longest that the rate allows."""
     profile: Profile | None = None
     pull: float = FULL_PULL
+    group_size: int = Settings.group_size
 
     def __post_init__(self) -> None:
         checked = {
@@ -51,6 +53,7 @@ class VehicleSettings:
             "max_shift": number(argument("max_shift"), self.max_shift, 0, 1000),
             "rate": (rate := number(argument("rate"), self.rate, 1, 10)),
             "pull": number(argument("pull"), self.pull, 0, FULL_PULL),
+            "group_size": whole_number(argument("group_size"), self.group_size, 2, LARGEST_GROUP),
         }
         if self.deadline_ms is not None:
             longest_ms = 1000 * _LONGEST_DEADLINE / rate
@@ -73,6 +76,7 @@ class VehicleSettings:
             "--deadline": round(1000 * self.deadline, 9),
             "--profile": profile or "not given",
             "--pull": self.pull,
+            "--group-size": self.group_size,
         }
 
     def scan(self, index: int) -> "Scan":

@@ -10,7 +10,6 @@ import numpy as np
 from mixlane.live.earth import State, in_metres
 from mixlane.live.protocol.groups import Draws, Share, checked_share, counted_bits, lead
 from mixlane.live.protocol.messages import (
-    GROUP_SIZE,
     Absurd,
     Answer,
     Beacon,
@@ -55,7 +54,7 @@ class Dropped(Enum):
     STALE = "from another scan: late, replayed, or by a wrong clock"
     DUPLICATE = "heard before"
     ABSURD = "with impossible values"
-    OTHER_SETTINGS = "from cars with another rate, deadline or pull"
+    OTHER_SETTINGS = "from cars with another rate, deadline, group size or pull"
 
 
 class ScanResult(NamedTuple):
@@ -94,8 +93,9 @@ class Car:
     def __init__(self, settings: VehicleSettings, token: int, draws: Draws) -> None:
         self._settings, self._token, self._draws = settings, token, draws
         self._pacing = pacing_for(settings.rms, settings.rate, settings.profile)
-        self._terms = settings.rate, settings.deadline, settings.pull
-        """What all cars that mix must agree on."""
+        self._header = Header(
+            Kind.BEACON, settings.group_size, 0, token, settings.rate, settings.deadline, settings.pull
+        )
         self._epoch_scans = epoch_scans(settings.rate)
         self._scan, self._scans_driven, self._balance = -1, 0, 0.0
         self._leader, self._chosen_for = token, -1
@@ -115,10 +115,11 @@ class Car:
         """Take any bytes. Only a sender's first message of each kind counts, for this scan or the next."""
         inbox = None
         try:
-            kind, scan, token, *terms = Header.read(message)
+            header = Header.read(message)
+            kind, scan, token = header.kind, header.scan, header.token
             if token == self._token:  # the network may hand a car its own broadcast
                 return
-            if tuple(terms) != self._terms:
+            if header.terms != self._header.terms:
                 self.dropped[Dropped.OTHER_SETTINGS] += 1
             elif not self._scan <= scan <= self._scan + 1:
                 self.dropped[Dropped.STALE] += 1
@@ -151,8 +152,7 @@ class Car:
         return self._inboxes[self._scan].beacons
 
     def _message(self, kind: Kind, body: Beacon | Answer | Report) -> bytes:
-        header = Header(kind, self._scan, self._token, *self._terms)
-        return header.pack() + body.pack()
+        return self._header._replace(kind=kind, scan=self._scan).pack(body.pack())
 
     def beacon(self, scan: int, state: State | None, start: StartOffer = UNDER_WAY, route: int = 0) -> bytes:
         """Begin a scan. A car with no ``state`` sends no CAM, but the same three messages as any other."""
@@ -185,7 +185,8 @@ class Car:
         places = in_metres(states, states[0])
         places[:, :2] += np.array(ahead)[:, None] * places[:, 2:]
         view = View(places, np.array(prices), np.array(list(latest), np.int64))
-        return int(view.tokens[choose_leader(view, len(places), GROUP_SIZE, self._settings.max_shift)])
+        leader = choose_leader(view, len(places), self._settings.group_size, self._settings.max_shift)
+        return int(view.tokens[leader])
 
     def _followers(self) -> dict[int, Beacon]:
         beacons = self.heard | {self._token: self._beacon}
@@ -196,7 +197,7 @@ class Car:
         followers, own = self._followers(), self._beacon.state
         self._answered = len(followers)
         self._own_answer = (
-            lead(own, followers, self._settings.pull, self._draws) if own and followers else Answer()
+            lead(own, followers, self._settings, self._draws) if own and followers else Answer()
         )
         return self._message(Kind.ANSWER, self._own_answer)
 
@@ -217,7 +218,7 @@ class Car:
                 self._share = checked_share(
                     answer, tokens.index(self._token), self._beacon, self._settings.pull
                 )
-            elif self._token in tokens or len(tokens) == GROUP_SIZE:
+            elif self._token in tokens or len(tokens) == self._settings.group_size:
                 self._fallback = ScanOutcome.APART
         except Absurd:
             self.dropped[Dropped.ABSURD] += 1

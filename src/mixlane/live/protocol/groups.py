@@ -9,7 +9,8 @@ import numpy as np
 from mixlane._numeric.compiled import Floats
 from mixlane._numeric.elementary import LN2
 from mixlane.live.earth import State, from_metres, in_metres
-from mixlane.live.protocol.messages import GROUP_SIZE, Absurd, Answer, Beacon, Seat, SendStatus
+from mixlane.live.protocol.messages import Absurd, Answer, Beacon, Seat, SendStatus
+from mixlane.live.settings import VehicleSettings
 from mixlane.theory.fleet import admit, assess, draw_points, plan_group, remaining_entropy
 from mixlane.theory.group import Workspace, new_workspace
 
@@ -25,15 +26,15 @@ _SAME_POINT_M = 1e-6
 _MOST_BITS_PER_MISS = math.log2(math.e)
 
 
-def lead(own: State, followers: Mapping[int, Beacon], pull: float, draws: Draws) -> Answer:
+def lead(own: State, followers: Mapping[int, Beacon], settings: VehicleSettings, draws: Draws) -> Answer:
     """A leader's answer to the beacons that named it, which are listed by their senders' tokens."""
     near = {
         token: beacon.state
         for token, beacon in followers.items()
         if beacon.state and own.gap(beacon.state) <= _FARTHEST_MEMBER_M
     }
-    tokens, roster = np.array(list(near), np.int64), np.empty(GROUP_SIZE, np.int64)
-    size = admit(in_metres([*near.values(), own], own), tokens, len(near), GROUP_SIZE, roster)
+    tokens, roster = np.array(list(near), np.int64), np.empty(settings.group_size, np.int64)
+    size = admit(in_metres([*near.values(), own], own), tokens, len(near), settings.group_size, roster)
     if not size:
         return Answer()
     members = tokens[roster[:size]].tolist()
@@ -42,7 +43,9 @@ def lead(own: State, followers: Mapping[int, Beacon], pull: float, draws: Draws)
     max_shift = max(min(beacon.max_shift for beacon in beacons) - CAM_ROUNDING_M, 0.0)
     work, chosen = new_workspace(size, len(own)), np.arange(size)
     work.states[:] = in_metres(states, states[0])
-    mixing = size > 1 and plan_group(work, size, prices, balances, max_shift, pull, np.empty(size)) > 0.0
+    mixing = (
+        size > 1 and plan_group(work, size, prices, balances, max_shift, settings.pull, np.empty(size)) > 0.0
+    )
     if mixing:
         draw_points(work, size, draws(size), chosen)
     points = map(tuple, (work.points if mixing else work.states).tolist())

@@ -1,4 +1,4 @@
-"""The three messages that every car sends in every scan. Each kind has one length, whatever it says."""
+"""The three messages that every car sends in every scan. In one fleet, each kind has one length."""
 
 import math
 import struct
@@ -6,12 +6,12 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from mixlane.live.earth import State
+from mixlane.schemes.settings import LARGEST_GROUP
 from mixlane.theory.fleet import HIGHEST_PRICE, LOWEST_PRICE
 
-GROUP_SIZE = 6
 TOKEN_BITS = 63
 _NO_STATE = State(math.nan, math.nan, math.nan, math.nan)
-_HEADER = struct.Struct("!Bqqddd")
+_HEADER = struct.Struct("!BBqqddd")
 _BEACON = struct.Struct("!?4d3dqq?q")
 _ANSWER, _SEAT = struct.Struct("!B?d"), struct.Struct("!q4dd4dB")
 _REPORT = struct.Struct("!qB")
@@ -27,33 +27,44 @@ class Kind(IntEnum):
     REPORT = 3
 
 
+PREFIX_BYTES = 2
 LENGTHS = {
-    Kind.BEACON: _HEADER.size + _BEACON.size,
-    Kind.ANSWER: _HEADER.size + _ANSWER.size + GROUP_SIZE * _SEAT.size,
-    Kind.REPORT: _HEADER.size + _REPORT.size,
+    bytes((kind, group_size)): _HEADER.size + body
+    for group_size in range(2, LARGEST_GROUP + 1)
+    for kind, body in (
+        (Kind.BEACON, _BEACON.size),
+        (Kind.ANSWER, _ANSWER.size + group_size * _SEAT.size),
+        (Kind.REPORT, _REPORT.size),
+    )
 }
+"""A message's length, by its first PREFIX_BYTES: its kind and the fleet's group size."""
 
 
 class Header(NamedTuple):
-    """The beginning of every message."""
+    """The beginning of every message. Cars mix only if their :attr:`terms` are the same."""
 
     kind: int
+    group_size: int
     scan: int
     token: int
     """The sender's random number for this drive."""
     rate: float
     deadline: float
-    """Cars mix only if they have the same rate and deadline, since their CAMs must leave alike."""
     pull: float
-    """They also need the same pull, since no points can suit both a car that allows no error and one that
-    wants to merge."""
 
-    def pack(self) -> bytes:
-        return _HEADER.pack(*self)
+    @property
+    def terms(self) -> tuple[float, ...]:
+        """What a group must agree on, so that its CAMs leave alike and its points suit every member."""
+        return self.group_size, self.rate, self.deadline, self.pull
+
+    def pack(self, body: bytes) -> bytes:
+        """The whole message. An answer is filled up with empty seats."""
+        header = _HEADER.pack(*self)
+        return (header + body).ljust(LENGTHS[header[:PREFIX_BYTES]], b"\0")
 
     @classmethod
     def read(cls, message: bytes) -> "Header":
-        if not message or LENGTHS.get(message[0]) != len(message):  # type: ignore[call-overload]
+        if LENGTHS.get(message[:PREFIX_BYTES]) != len(message):
             raise Absurd
         return cls(*_HEADER.unpack_from(message))
 
@@ -116,8 +127,7 @@ class Answer(NamedTuple):
 
     def pack(self) -> bytes:
         seats = b"".join(_SEAT.pack(s.token, *s.state, s.price, *s.point, s.sends) for s in self.seats)
-        head = _ANSWER.pack(len(self.seats), self.mixing, self.max_shift)
-        return head + seats.ljust(GROUP_SIZE * _SEAT.size, b"\0")
+        return _ANSWER.pack(len(self.seats), self.mixing, self.max_shift) + seats
 
     @classmethod
     def read(cls, message: bytes) -> "Answer":

@@ -4,7 +4,7 @@ import ssl
 import time
 from collections.abc import Iterator
 
-from mixlane.live.protocol.messages import LENGTHS
+from mixlane.live.protocol.messages import LENGTHS, PREFIX_BYTES, Kind
 
 _LONGEST_SILENCE_S = 2.0
 
@@ -29,10 +29,11 @@ class Link:
                 self.close("the connection ended")
 
     def receive(self) -> Iterator[bytes]:
-        """The whole messages that have arrived. A message's first byte says how long it is."""
+        """The whole messages that have arrived. A message's first bytes say how long it is."""
         while not self.broken:
-            length = LENGTHS.get(self._unread[0]) if self._unread else 1  # type: ignore[call-overload]
-            if length is None:
+            prefix = self._unread[:PREFIX_BYTES]
+            length = LENGTHS.get(prefix) if len(prefix) == PREFIX_BYTES else PREFIX_BYTES
+            if length is None or (prefix and prefix[0] not in list(Kind)):
                 self.close("it sent nonsense")
             elif len(self._unread) >= length:
                 message, self._unread = self._unread[:length], self._unread[length:]
