@@ -1,12 +1,13 @@
 """The tables of docs/figures.md, other than speed, as Markdown. Name some parts to print only those.
 
-The parts `town`, `fleet`, `adoption` and `release` need only a clone. The others are skipped where their data
-is absent.
+The parts `town`, `fleet`, `adoption`, `pull`, `protection` and `release` need only a clone. The others are
+skipped where their data is absent.
 """
 
 import argparse
 import contextlib
 import functools
+import itertools
 import tempfile
 from importlib.resources import files
 from pathlib import Path
@@ -14,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 from platoons import share_of_optimum
+from protection import cut, screen
 from town import town
 from uncut import shares_of_uncut
 
@@ -29,13 +31,14 @@ TRACES = {
 }
 ADOPTIONS = (0.1, 0.3, 0.6, 1.0)
 RADIO_LOSSES = (0.0, 0.05)
-ON_BOLOGNA = ("joint", "slow", "csp", "mix-zones")
+ON_BOLOGNA = ("joint", "swap", "slow", "csp", "mix-zones")
+PULLS_ON_A_CUT = (0.5, 0.8, 0.99, 1.0)
 SCENES = 40
 
 
 def table(title, header, rows):
     print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print(
             "|",
             " | ".join(cell.replace("\n", " ").replace(words.NOT_MEASURED, "-") for cell in row),
@@ -75,16 +78,18 @@ def city(name, trace, schemes):
 
 
 @contextlib.contextmanager
-def run_at_3_m(trace, **options):
+def stored_run(trace, rms, **options):
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "run")
-        yield mixlane.obfuscate(mixlane.read(trace), 3, seed=1, out=out, format="parquet", **options)
+        yield mixlane.obfuscate(mixlane.read(trace), rms, seed=1, out=out, format="parquet", **options)
 
 
 @functools.cache
 def audited_fleet(trace, loss, adoption):
     """The audit of `fleet`, and the expected error of the car that has the largest."""
-    with run_at_3_m(trace, scheme=mixlane.Scheme.named("fleet", radio_loss=loss), adoption=adoption) as run:
+    with stored_run(
+        trace, 3, scheme=mixlane.Scheme.named("fleet", radio_loss=loss), adoption=adoption
+    ) as run:
         result = mixlane.audit(run)
         assert result["consistent"], result["mismatches"]
         return result, run.vehicles["rms_expected"].max()
@@ -102,7 +107,7 @@ def warning_cells(result, *receivers):
 
 
 def fleet_rows(name, trace):
-    with run_at_3_m(trace) as run:
+    with stored_run(trace, 3) as run:
         of_joint = run.summary["entropy_bits"]
     for loss in RADIO_LOSSES:
         result, worst = audited_fleet(trace, loss, 1.0)
@@ -131,6 +136,45 @@ def adoption_row(trace, adoption):
 def adoptions(trace):
     header = ("Adoption", "Bits", "Followed", "Member", "No member", "Roadside unit")
     table("Adoption of `fleet` in the town, at 3 m", header, (adoption_row(trace, one) for one in ADOPTIONS))
+
+
+def receivers_table(title, rows):
+    """`rows` gives a label and an audit."""
+    header = ("Scheme", "Bits", "Followed", "By messages alone", "Member", "Roadside unit")
+    cells = (
+        (label, *privacy_cells(result), *warning_cells(result, "", words.COOPERATIVE, words.ROADSIDE))
+        for label, result in rows
+    )
+    table(title, header, cells)
+
+
+def whole_audit(trace, rms, **options):
+    with stored_run(trace, rms, **options) as run:
+        return mixlane.audit(run)
+
+
+def pulls(trace):
+    schemes = {pull: mixlane.Scheme.named("joint", pull=pull) for pull in (0, *PULLS_ON_A_CUT)}
+    whole = ((f"pull {pull}", whole_audit(trace, 3, scheme=schemes[pull])) for pull in (0, 0.5, 1))
+    receivers_table("The pull in the town, at 3 m", whole)
+    part = cut(trace)
+    runs = ((pull, mixlane.obfuscate(part, 3, scheme=schemes[pull], seed=1)) for pull in PULLS_ON_A_CUT)
+    receivers_table("The same on its cut", ((f"pull {pull}", mixlane.audit(run)) for pull, run in runs))
+
+
+def screen_row(label, result):
+    shares = (
+        words.share(result[key]) for key in ("followed_end_to_end", "followed_when_told") if key in result
+    )
+    return label, " → ".join(shares), words.missed_warnings(result, words.COOPERATIVE)
+
+
+def protection(cities):
+    for name, trace in cities.items():
+        rows = itertools.starmap(screen_row, screen(trace))
+        table(f"The search on a cut: {name}", ("Setting", "Followed", "Members miss"), rows)
+    best = ((name, whole_audit(trace, 5, scheme="fleet", group_size=12)) for name, trace in cities.items())
+    receivers_table("`fleet` at 5 m in groups of 12", best)
 
 
 def release_rows(name, trace):
@@ -224,6 +268,13 @@ def bits_by_group_size(traffic):
         yield f"{rms} m", *(f"{run.summary['entropy_bits_per_message']:.3f}" for run in runs)
 
 
+def bits_by_pull(traffic):
+    for rms in (1, 2, 3, 5):
+        schemes = (mixlane.Scheme.named("joint", pull=pull) for pull in (1, 0.5, 0))
+        runs = (mixlane.obfuscate(traffic, rms, scheme=scheme) for scheme in schemes)
+        yield f"{rms} m", *(f"{run.summary['entropy_bits_per_message']:.3f}" for run in runs)
+
+
 def against_uncut(name, traffic):
     ours, uncut = np.transpose(list(shares_of_uncut(traffic, SCENES)))
     unlimited = np.array([bits for bits, _ in shares_of_uncut(traffic, SCENES, max_shift=1e4)])
@@ -236,6 +287,7 @@ def short_traces(data):
     header, *rows = real_rows(traces)
     table("Real traffic", header, rows)
     table("Group size", ("RMS", "Pairs", "3", "6", "12"), bits_by_group_size(traces["US-101"]))
+    table("Pull", ("RMS", "1", "0.5", "0"), bits_by_pull(traces["US-101"]))
     crowded = (against_uncut(name, traces[name]) for name in traces if name != "OpenACC")
     table("Against one uncut group", ("Traffic", "All scenes", "Worst scene, with no shift limit"), crowded)
     trips = ("dynamic_part5.csv", "handling_part40.csv")
@@ -245,7 +297,9 @@ def short_traces(data):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="town, fleet, adoption, release, bologna or real")
+    parser.add_argument(
+        "parts", nargs="*", help="town, fleet, adoption, pull, protection, release, bologna or real"
+    )
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the sample data")
     parser.add_argument("--bologna", type=Path, default=ROOT / "build" / "bologna.parquet", help="its trace")
     given = parser.parse_args()
@@ -254,6 +308,8 @@ def main():
         "town": (ROOT, lambda: city("The town", town(), ["all"])),
         "fleet": (ROOT, lambda: fleets({"The town": town()} | bologna)),
         "adoption": (ROOT, lambda: adoptions(town())),
+        "pull": (ROOT, lambda: pulls(town())),
+        "protection": (ROOT, lambda: protection({"The town": town()} | bologna)),
         "release": (ROOT, lambda: releases(given.data, {"The town": town()} | bologna)),
         "bologna": (given.bologna, lambda: city("Bologna", given.bologna, ON_BOLOGNA)),
         "real": (given.data, lambda: short_traces(given.data)),
