@@ -31,6 +31,14 @@ def assign(bounds: Ints, column: Ints, cost: Floats, columns: int) -> Ints:
     distance, seen_for, settled_for = np.zeros(columns), np.full(columns, -1), np.full(columns, -1)
     via_row, via_cost, reached = np.full(columns, -1), np.zeros(columns), np.full(columns, -1)
     for start in range(rows):
+        # Most rows find their cheapest column free. The search below would give the same, more slowly.
+        least, cheapest = 0.0, -1
+        for edge in range(bounds[start], bounds[start + 1]):
+            through = cost[edge] + toll[column[edge]]
+            least, cheapest = (through, edge) if through < least else (least, cheapest)
+        if cheapest >= 0 and owner[column[cheapest]] < 0:
+            owner[column[cheapest]], taken[start], paid[start] = start, column[cheapest], cost[cheapest]
+            continue
         # reached[:settled] have their final distance; reached[settled:count] are the frontier.
         row, base, settled, count = start, 0.0, 0, 0
         length, leaver, end = 0.0, start, -1

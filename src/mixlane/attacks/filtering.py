@@ -10,7 +10,7 @@ from mixlane._numeric.assignment import assign, grown
 from mixlane._numeric.compiled import Floats, Ints, inline, kernel
 from mixlane._numeric.components import join
 from mixlane._numeric.elementary import squared_distance
-from mixlane.traffic.neighbours import SpatialGrid, fill_grid, look_around, new_grid
+from mixlane.traffic.neighbours import SpatialGrid, fill_grid, look_around, look_within, new_grid
 from mixlane.traffic.observations import NO_PSEUDONYM, Observations
 
 TRACK = np.dtype(
@@ -31,6 +31,7 @@ Tracks = NDArray[np.void]
 Track = Any
 _WIDEST_GATE_M, _WIDEST_GATE_MPS = 300.0, 20.0
 """A gate is no wider than the first, or than the second makes it in the time that a track waits."""
+_ROUNDING_MARGIN = 1.001
 _SAME_PSEUDONYM_REWARD = 1e6
 _ANY_MATCH_REWARD = 50.0
 """More than the logarithm of any determinant, so that a track takes a message in its gate if one is free."""
@@ -117,7 +118,11 @@ def _associate(
     column, cost = np.empty(8 * len(tracks), np.int64), np.empty(8 * len(tracks))
     for t in range(len(tracks)):
         track = tracks[t]
-        found = look_around(grid, mask, state, track.state[0], track.state[1], radius)
+        reach = radius  # only its own pseudonym can bring a track a message from beyond its own gate
+        if track.pseudonym == NO_PSEUDONYM:
+            own_variance = track.position_variance + settings.position_noise**2
+            reach = min(radius, _ROUNDING_MARGIN * math.sqrt(settings.gate * own_variance))
+        found = look_within(grid, mask, state, track.state[0], track.state[1], radius, reach)
         if count + found > len(cost):
             column, cost = grown(column, count + found), grown(cost, count + found)
         pp, pv, vv, determinant = _precision(track, settings)

@@ -39,6 +39,8 @@ def refuse_crowds(file: Path | None, time: Floats, starts: Ints, positions: Floa
     ``positions`` are in metres.
     """
     for radius, most in MOST_VEHICLES.items():
+        if np.diff(starts).max(initial=0) <= most:
+            continue
         for scan in np.flatnonzero(_are_suspect(starts, positions, radius, most)):
             if crowd := _crowd(positions[starts[scan] : starts[scan + 1], :2], radius, most):
                 raise InputError(

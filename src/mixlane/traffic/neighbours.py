@@ -74,12 +74,20 @@ def fill_grid(grid: SpatialGrid, points: Floats, first: int, stop: int, radius: 
 @inline
 def look_around(grid: SpatialGrid, mask: int, points: Floats, x: float, y: float, radius: float) -> int:
     """Put the indexed rows within ``radius`` of (x, y) in ``grid.found``, and return their number."""
+    return look_within(grid, mask, points, x, y, radius, radius)
+
+
+@inline
+def look_within(
+    grid: SpatialGrid, mask: int, points: Floats, x: float, y: float, radius: float, reach: float
+) -> int:
+    """Like :func:`look_around`, for a ``reach`` that may be less than the grid's ``radius``."""
     corner, count = _cell(x, radius, -0.5) + _cell(y, radius, -0.5) * _HASH_STRIDE, 0
     for cell in range(4):
         row = grid.first_in_bucket[(corner + (cell & 1) + (cell >> 1) * _HASH_STRIDE) & mask]
         while row > _END:
             grid.found[count] = row
-            count += (points[row, 0] - x) ** 2 + (points[row, 1] - y) ** 2 <= radius * radius
+            count += (points[row, 0] - x) ** 2 + (points[row, 1] - y) ** 2 <= reach * reach
             row = grid.next_in_bucket[row]
     return count
 
