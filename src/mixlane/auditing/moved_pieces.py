@@ -20,7 +20,7 @@ from mixlane.traffic.observations import Observations
 from mixlane.traffic.site import Shelf, Shelved
 from mixlane.traffic.trips import TripCutter
 
-MOST_PIECES = {False: 1 << 16, True: 1 << 19}
+MOST_PIECES = {False: 40_000, True: 400_000}
 """In one attack, by whether they are sparse. A dense piece is paired with many more others."""
 _TABLE_PIECES = 1 << 16
 """A table is closed at the end of the first period at which it has so many."""
