@@ -9,7 +9,7 @@ from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError, argument
 from mixlane.schemes.joint import mixing
 from mixlane.schemes.joint.mechanism import MECHANISM_VERSION, Mechanism, ScanPrices
-from mixlane.schemes.joint.pricing import LEAST_USAGE, LOWEST_PRICE, Goal, Prices, find_prices
+from mixlane.schemes.joint.pricing import LEAST_USAGE, LOWEST_PRICE, Goal, Prices, find_prices, quickened
 from mixlane.schemes.pull import FULL_PULL, tracking_caveats, unweighted_points, without_full_pull
 from mixlane.schemes.sending import Sent, Work, arrival_order, state_weights
 from mixlane.schemes.settings import Settings
@@ -90,7 +90,8 @@ class JointSender:
         mechanism = mechanism_for(settings, work, pull, thorough=len(work.trace) <= _SMALL_ROWS)
         bits, rms = settings.target_bits, settings.rms
         goal = Goal(None if rms is None else rms**2, None if bits is None else bits * LN2)
-        outcome = find_prices(work, mechanism, settings.tau, goal)
+        mechanism, start = quickened(work, mechanism, settings.tau, goal)
+        outcome = find_prices(work, mechanism, settings.tau, goal, start)
         if bits is not None and outcome.nats < bits * LN2 * (1.0 - 1e-12):
             raise OutOfReach(
                 f"No error reaches {bits:g} bits per message on this traffic. The most is "
