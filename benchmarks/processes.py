@@ -1,6 +1,7 @@
 """Timing whole commands, as a user waits for them."""
 
 import json
+import os
 import resource
 import shutil
 import subprocess
@@ -13,6 +14,8 @@ class Timing(NamedTuple):
     seconds: float
     memory_gb: float
     """At its peak."""
+    processor_seconds: float
+    """Of all its threads, and of the processes that it started."""
     messages: int = 0
 
     @property
@@ -20,16 +23,17 @@ class Timing(NamedTuple):
         return self.seconds / self.messages
 
 
-def python(*arguments):
-    """The timing of a Python process, and what it printed.
+def python(*arguments, environment=None):
+    """The timing of a Python process, and what it printed. ``environment`` has further variables.
 
     A child starts with its parent's peak memory as its own, so a small process in between starts it.
     """
-    done = subprocess.run([sys.executable, __file__, *map(str, arguments)], capture_output=True, text=True)
+    line, variables = [sys.executable, __file__, *map(str, arguments)], os.environ | (environment or {})
+    done = subprocess.run(line, env=variables, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
-    seconds, memory_gb, printed = json.loads(done.stdout)
-    return Timing(seconds, memory_gb), printed
+    *figures, printed = json.loads(done.stdout)
+    return Timing(*figures), printed
 
 
 def command(*arguments, out=None):
@@ -45,8 +49,9 @@ def _measure(arguments):
     printed = subprocess.run(
         [sys.executable, *arguments], stdout=subprocess.PIPE, text=True, check=True
     ).stdout
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps([time.perf_counter() - began, peak / 1e9, printed]))
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(json.dumps([time.perf_counter() - began, peak / 1e9, used.ru_utime + used.ru_stime, printed]))
 
 
 if __name__ == "__main__":

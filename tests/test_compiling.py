@@ -5,6 +5,7 @@ import logging
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -74,6 +75,20 @@ def test_code_that_was_stored_for_other_types_is_not_used(install):
     for_ints.write_bytes(for_floats.read_bytes())
     del sys.modules["caller"], sys.modules["callee"]
     assert install(factor=2, offset=10) == (12, False)
+
+
+def test_a_kernel_is_compiled_in_turn_but_never_waited_for_without_end(install, monkeypatch):
+    install(factor=2, offset=10)
+    total, pauses = importlib.import_module("caller").total, []
+    del sys.modules["caller"], sys.modules["callee"]
+    monkeypatch.setattr(kernel_cache, "time", SimpleNamespace(sleep=pauses.append))
+    with total._cache.turn():  # as another process would hold it
+        assert pauses == []
+        assert total(1) == 12
+    assert sum(pauses) == pytest.approx(kernel_cache._LONGEST_WAIT_S)
+    pauses.clear()
+    assert total(0.5) == 11
+    assert pauses == []
 
 
 @kernel
