@@ -3,8 +3,6 @@
 A *partition* is an array that gives each row the first row of its component.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from mixlane._numeric.compiled import Ints, inline, kernel
@@ -32,14 +30,6 @@ def join(rows: int, a: Ints, b: Ints, largest: int) -> Ints:
     for row in range(rows):
         parent[row] = parent[parent[row]]
     return parent
-
-
-def overlay(partitions: Sequence[Ints]) -> Ints:
-    """The finest partition that splits no group of any of these."""
-    rows = np.arange(len(partitions[0]), dtype=np.int32)
-    followers = [np.flatnonzero(partition != rows) for partition in partitions]
-    leaders = [partition.take(some) for partition, some in zip(partitions, followers, strict=True)]
-    return join(len(rows), np.concatenate(followers, dtype=np.int32), np.concatenate(leaders), len(rows))
 
 
 @kernel

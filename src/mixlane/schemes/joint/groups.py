@@ -99,10 +99,10 @@ def assess_groups(
 
 
 def _by_size(placed: Placement, price: Floats, wanted: Bools | bool = True) -> _Groups:
-    sizes = (placed.bounds[1:] - placed.bounds[:-1]).astype(np.int8)
+    sizes = placed.bounds[1:] - placed.bounds[:-1]
     leaders = ((sizes > 2) & wanted).nonzero()[0]
-    leaders = leaders[sizes[leaders].argsort(kind="stable")]
-    return _Groups(placed.order, placed.bounds[leaders], sizes[leaders].astype(np.int64), price[leaders])
+    leaders = leaders[sizes[leaders].astype(np.int8).argsort(kind="stable")]  # bytes sort in one pass
+    return _Groups(placed.order, placed.bounds[leaders], sizes[leaders], price[leaders])
 
 
 @inline

@@ -5,6 +5,7 @@ first row of its group. A group's *gain* is its entropy less β times its distor
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -98,7 +99,7 @@ class Mechanism:
     pull: Annotated[float, Within(0.0, 1.0)] = 1.0
     """How far the points go, from the true states at 0 to the best points at 1."""
 
-    @property
+    @cached_property
     def group_settings(self) -> GroupSettings:
         return GroupSettings(
             self.group_size, self.max_shift, confusion_cap(self.phi), self.tolerance, float(self.pull)
@@ -182,8 +183,11 @@ class Mechanism:
         Pairs are a candidate, so larger groups never do worse than pairs. The candidates are fixed and their
         gains are exact, so a larger budget cannot lead to a worse partition.
         """
-        candidates = self._candidates(state, edges, price)
-        options = [pairs, *(without_groups_across_levels(option, state, level) for option in candidates)]
+        options = [pairs]
+        for candidate in self._candidates(state, edges, price):
+            option = without_groups_across_levels(candidate, state, level)
+            if (option != options[-1]).any():  # in a single scan they are often the same
+                options.append(option)
         gains = np.zeros((len(options), len(state)))
         placed = [
             self._place_pairs(state, option, price, price, gain)
@@ -198,7 +202,8 @@ class Mechanism:
                 gains[i] = np.where(new, gains[i], gains[i - 1])
 
         # No candidate has a group that crosses a region's border, so each region can choose by itself.
-        region = components.overlay(options)
+        rows = np.concatenate([np.arange(len(state), dtype=np.int32)] * len(options))
+        region = components.join(len(state), rows, np.concatenate(options), len(state))
         totals = np.array([np.bincount(region, gain, len(state)) for gain in gains])
         good_enough, winner = totals.max(axis=0) - _EQUAL_GAIN, np.zeros(len(state), np.int8)
         for i in range(1, len(options)):  # the first that is good enough

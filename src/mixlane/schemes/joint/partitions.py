@@ -55,13 +55,12 @@ def improve(state: Floats, edges: Edges, partition: Ints, largest: int, scale: f
     size, changed_at = np.zeros((2, rows), np.int32)
     tried, tried_at = np.zeros((2, rows, _CACHE_SLOTS), np.int32)
     book = _Book(size, np.empty((rows, largest), np.int32), changed_at, tried, tried_at)
-    meeting = _Meeting(
-        np.arange(float(places)),
-        np.zeros((state.shape[1], places)),
-        np.zeros((places, places)),
-        np.zeros(places),
+    table = np.zeros((2 + places + state.shape[1], places))
+    table[0] = range(places)
+    meeting, lanes = (
+        _Meeting(place=view[0], move_gain=view[1], affinities=view[2 : 2 + places], states=view[2 + places :])
+        for view in (table, table.reshape(len(table), -1, LANES))
     )
-    lanes = _Meeting(*(array.reshape(*array.shape[:-1], -1, LANES) for array in meeting))
     group = partition.copy()
     _improve(state, edges, group, scale, book, np.empty(places, np.int64), meeting, lanes)
     return group
