@@ -82,6 +82,14 @@ def _remove(path: Path) -> None:
         path.unlink()
 
 
+def _discard(draft: Path) -> None:
+    doomed = draft.with_name(f"{draft.name}-discarded")
+    with suppress(OSError):
+        draft.rename(doomed)  # so that a thread or a worker which is still busy can add nothing to it
+    _remove(doomed)
+    _remove(draft)
+
+
 @contextmanager
 def draft_beside(out: Path) -> Iterator[Path]:
     """Yield a free, hidden path beside ``out``, and remove whatever is there when the block ends."""
@@ -91,9 +99,9 @@ def draft_beside(out: Path) -> Iterator[Path]:
         yield draft
     finally:
         try:
-            _remove(draft)
+            _discard(draft)
         except KeyboardInterrupt:
-            _remove(draft)
+            _discard(draft)
             raise
         _drafts.discard(draft)
 
@@ -102,11 +110,7 @@ def discard_unfinished() -> None:
     """Remove every draft, from any thread. The process must exit next: it can finish no folder after this."""
     _renaming.acquire()
     for draft in list(_drafts):
-        doomed = _sibling(draft, "discarded")
-        with suppress(OSError):
-            draft.rename(doomed)  # so that a thread which is still at work can add nothing to it
-        _remove(doomed)
-        _remove(draft)
+        _discard(draft)
 
 
 def no_temporary_room(error: OSError, path: Path | None = None) -> InputError:

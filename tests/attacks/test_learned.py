@@ -3,8 +3,10 @@ import polars as pl
 import pytest
 from scenes import drifting, read
 from scipy import stats
+from sklearn.ensemble import HistGradientBoostingClassifier
 
 import mixlane
+from mixlane.attacks.learned import trees
 from mixlane.attacks.learned.context import best_successors
 from mixlane.attacks.learned.first_pass import PieceRun
 from mixlane.attacks.learned.scoring import TrainingPairs, held_out_scores
@@ -108,3 +110,20 @@ def test_with_too_few_vehicles_it_is_left_out_with_a_note():
 def test_the_confidence_interval_is_scipys(followed, trips):
     expected = stats.binomtest(followed, trips).proportion_ci(method="wilson")
     assert wilson_interval(followed, trips) == pytest.approx(tuple(expected), abs=1e-6)
+
+
+def test_the_trees_give_the_scores_of_scikit_learn():
+    """With blanks, ties, and values one step of a float32 beside each threshold."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(5, 3000)).astype(np.float32)
+    features[1], features[2, ::3] = features[1].round(), np.nan
+    true = np.nan_to_num(features[2], nan=1.0) + features[1] * features[4] + rng.normal(size=3000) > 0
+    used = np.array([1, 2, 4])
+    classifier = HistGradientBoostingClassifier(max_iter=10, max_bins=63)
+    with trees._one_thread():
+        classifier.fit(features[used].T.astype(float), true)
+        forest, baseline = trees.forest_of(classifier, used)
+        edges = forest.threshold[forest.feature >= 0].clip(-9, 9)
+        features[:, : 2 * len(edges)] = np.append(edges, np.nextafter(edges, np.inf))
+        expected = classifier.decision_function(features[used].T.astype(float))
+    assert np.array_equal(trees.log_odds(forest, baseline, features), expected) and expected.std() > 0.3

@@ -14,6 +14,7 @@ from mixlane.live.credentials import tls_context
 FORMAT_1 = Path(__file__).parent / "format-1"
 MEASURED_BITS = {
     "groups-csv": 21.749385,
+    "groups-parts": 8.457723,
     "pairs-parquet": 15.374279,
     "bits-parquet": 11.382064,
     "causal-pcap": 29.014957,

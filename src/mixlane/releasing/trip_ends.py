@@ -14,6 +14,7 @@ SAME_END_M = 50.0
 _DRIVING_MPS = 2.0
 _CLUSTER_GRAIN = 5.0
 """Places are rounded to this fraction of the reach before they are clustered, which bounds the work."""
+_SPOTS_AT_ONCE = 1 << 15
 _RADIUS, _OFF_CENTRE = 0.625, 0.375
 """Of the trim. The circle that is dropped reaches from a quarter of the trim to all of it from the end."""
 
@@ -26,11 +27,16 @@ def clusters(places: Floats, reach_m: float, owner: Ints | None = None) -> Ints:
     apart = np.zeros(len(places)) if owner is None else owner * 2.0 * _CLUSTER_GRAIN
     points = np.column_stack((np.round(places * _CLUSTER_GRAIN / reach_m), apart))
     spots, spot, count = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    near = KDTree(spots).query_ball_point(spots, _CLUSTER_GRAIN)
-    leader = np.full(len(spots), -1)
-    for densest in np.argsort([-count[own].sum() for own in near], kind="stable"):
+    tree, leader, within = KDTree(spots), np.full(len(spots), -1), np.zeros(len(spots), np.int64)
+    for first in range(0, len(spots), _SPOTS_AT_ONCE):
+        some = slice(first, first + _SPOTS_AT_ONCE)
+        pairs = KDTree(spots[some]).sparse_distance_matrix(tree, _CLUSTER_GRAIN, output_type="ndarray")
+        within[some] = np.bincount(pairs["i"], count[pairs["j"]])
+    leader[within == count] = np.flatnonzero(within == count)
+    for densest in np.argsort(-within, kind="stable"):
         if leader[densest] < 0:
-            leader[[other for other in near[densest] if leader[other] < 0]] = densest
+            near = np.array(tree.query_ball_point(spots[densest], _CLUSTER_GRAIN))
+            leader[near[leader[near] < 0]] = densest
     return np.unique(leader[spot], return_inverse=True)[1]
 
 

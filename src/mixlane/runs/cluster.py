@@ -138,6 +138,6 @@ def shared_site(scheduler: str | None, workers: int | None, out: Path, progress:
         try:
             folder.parent.mkdir(parents=True, exist_ok=True)
             _check_shared(client, private_folder(folder))
-        except OSError as error:
+            yield Site(_pool_of(client).map, folder, partial(_check_readable, client))
+        except OSError as error:  # also of a worker that joined after the check
             raise cannot_write(out, error) from None
-        yield Site(_pool_of(client).map, folder, partial(_check_readable, client))
