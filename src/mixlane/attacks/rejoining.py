@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixlane._numeric.assignment import assign, grown
-from mixlane._numeric.compiled import Ints, inline, kernel
+from mixlane._numeric.compiled import Floats, Ints, inline, kernel
 from mixlane.traffic.observations import NO_PSEUDONYM, Observations
 
 _END = np.dtype([*((name, np.float64) for name in ("x", "y", "vx", "vy", "time")), ("pseudonym", np.int64)])
@@ -61,9 +61,11 @@ def _link_cost(end: Any, start: Any, gap: float, gaps: GapModel) -> float:
 
 
 @kernel
-def _successors(starts: _Ends, ends: _Ends, earliest: Ints, gaps: GapModel) -> Ints:
+def _links(starts: _Ends, ends: _Ends, earliest: Ints, gaps: GapModel) -> tuple[Ints, Ints, Floats]:
+    """For :func:`assign`: the starts that may follow each end, and what that costs."""
     bounds, count = np.zeros(len(ends) + 1, np.int64), 0
     column, cost = np.empty(len(ends), np.int64), np.empty(len(ends))
+    furthest = _REACH_M + _REACH_MPS * gaps.moving_s
     for old in range(len(ends)):
         end = ends[old]
         for new in range(earliest[old], len(starts)):
@@ -71,6 +73,8 @@ def _successors(starts: _Ends, ends: _Ends, earliest: Ints, gaps: GapModel) -> I
             gap = start.time - end.time
             if gap > gaps.longest_s + gaps.time_shift_s:
                 break
+            if (start.x - end.x) ** 2 + (start.y - end.y) ** 2 > furthest**2:
+                continue
             if gaps.time_shift_s > 0.0:
                 speed = (math.hypot(end.vx, end.vy) + math.hypot(start.vx, start.vy)) / 2.0
                 gap = math.hypot(start.x - end.x, start.y - end.y) / (speed + 0.5)
@@ -88,7 +92,7 @@ def _successors(starts: _Ends, ends: _Ends, earliest: Ints, gaps: GapModel) -> I
                 column[count], cost[count] = new, link
                 count += 1
         bounds[old + 1] = count
-    return assign(bounds, column, cost, len(starts))
+    return bounds, column, cost
 
 
 def chains(successor: Ints) -> Ints:
@@ -106,6 +110,13 @@ class TrackEnds:
     def __init__(self) -> None:
         self._starts, self._ends, self.count = np.empty(0, _END), np.empty(0, _END), 0
 
+    @classmethod
+    def of(cls, starts: _Ends, ends: _Ends) -> "TrackEnds":
+        """From records that have at least the same fields, in order of their start."""
+        own, names = cls(), list(_END.names or ())
+        own._starts, own._ends, own.count = starts[names].astype(_END), ends[names].astype(_END), len(ends)
+        return own
+
     def add(self, heard: Observations, labels: Ints) -> None:
         count = max(self.count, int(labels.max(initial=-1)) + 1)
         if count > len(self._ends):
@@ -122,7 +133,7 @@ class TrackEnds:
         """Per track, the label of the first track in its chain."""
         starts, ends = self._starts[: self.count], self._ends[: self.count]
         earliest = np.searchsorted(starts["time"], ends["time"] - gaps.time_shift_s, side="right")
-        return chains(_successors(starts, ends, earliest, GapModel(*map(float, gaps))))
+        return chains(assign(*_links(starts, ends, earliest, GapModel(*map(float, gaps))), len(starts)))
 
 
 def _ends_at(heard: Observations, rows: Ints) -> _Ends:

@@ -6,11 +6,13 @@ from html import escape
 from string import Template
 from typing import Any
 
-from mixlane.auditing.sweep import Sweep
+from mixlane.comparing.sweep import Sweep
 from mixlane.metrics.collision_warnings import COLLISION_M, WARNING_S
 from mixlane.report import charts, ranking, words
-from mixlane.report.findings import VERDICT, subject
+from mixlane.report.aims import QUESTION
+from mixlane.report.findings import NOTES, VERDICT, subject
 from mixlane.report.markup import asset, document, paragraph, section, table, terms
+from mixlane.report.panels import panels
 from mixlane.report.per_vehicle import cover, map_data
 from mixlane.report.words import Result, TableColumn
 from mixlane.results import Comparison
@@ -21,8 +23,10 @@ _TRADE_OFF = (
     "without being worse on the other. Bars are 95% confidence intervals. A label such as "
     "“none +3” means that three more schemes share the point. The table below lists them all."
 )
+_SINGLE_BARS = "Error bars are one standard error of the measured bits."
+_REPEATED_BARS = "Error bars are 95% confidence intervals over the repeats."
 _RECEIVERS = (
-    "There are three receivers. A member of joint or fleet uses its partners' true states in place of their "
+    "There are three receivers. A member of a group uses its partners' true states in place of their "
     "messages (co-op). An outsider is a car that is no member: it is measured only below full adoption. A "
     "roadside unit has nothing but messages. The first two columns are for every car if it went by the "
     "messages alone. Under a scheme with no groups, all cars get those warnings."
@@ -41,32 +45,50 @@ def page(summary: Comparison, done: Sweep | None = None) -> str:
     """Render the report: the private one with ``done``, and else one with no true position or vehicle id."""
     from plotly.offline import get_plotlyjs
 
-    results, found = summary["results"], dict(summary["findings"])
+    results, found = words.shown_rows(summary), dict(summary["findings"])
+    notes = found.pop(NOTES, None)
     figures: dict[str, list[charts.Figure]] = {}
     data: dict[str, Any] = {"charts": figures}
     trackers = words.tracker_columns(results)
     parts = [
-        "<h1>What each defence buys on this traffic</h1>",
+        *_opening(summary),
         paragraph(found.pop(VERDICT), "verdict"),
-        paragraph(_traffic(summary), "quiet"),
         terms(found.items(), "findings"),
+        terms([(NOTES, notes)] if notes else []),
         _trade_off(results, figures),
         _all_runs(summary),
         section("Trips followed by each tracker", _explained_table(trackers, ranking.by_followed(results))),
         _listeners(results, figures),
-        _budgets(results, figures),
+        *_panels(summary, figures),
     ]
     scripts = [get_plotlyjs(), asset("charts.js")]
     if done:
         chosen = results.index(dict(subject(results)))
-        if (drawn := map_data(done.scene, results, chosen))["runs"]:
+        if (drawn := map_data(done.scene, [run.shift for run in done.examples], results, chosen))["runs"]:
             data["map"] = drawn
             scripts.append(asset("map.js"))
             parts.append(section("True and sent positions", asset("map.html")))
-        parts.append(section("Who got no cover", cover(results[chosen], done.vehicles[chosen]), folded=True))
+        if (vehicles := done.examples[chosen].vehicles) is not None:
+            parts.append(section("Who got no cover", cover(results[chosen], vehicles), folded=True))
     parts += [*_details(summary), _assumptions(summary)]
     private = "true positions and vehicle ids" if done else None
     return document("mixlane comparison", "\n".join(parts), private=private, data=data, scripts=scripts)
+
+
+def _opening(summary: Comparison) -> list[str]:
+    title, traffic = "What each defence buys on this traffic", paragraph(_traffic(summary), "quiet")
+    if not (aims := summary.get("aims")):
+        return [f"<h1>{title}</h1>", traffic]
+    cards = "".join(
+        f"<section>{section(aim, terms(own.items(), 'answer'))}</section>" for aim, own in aims.items()
+    )
+    return [f"<h1>{QUESTION}</h1>", traffic, f'<div class="aims">{cards}</div>', section(title)]
+
+
+def _chart(name: str, kind: str = "chart") -> str:
+    """The place of the chart ``name``, with the button that saves it."""
+    button = f'<button id="{name}-save">Save as SVG</button>'
+    return f'<figure><div id="{name}" class="{kind}"></div>{button}</figure>'
 
 
 def _traffic(summary: Comparison) -> str:
@@ -75,7 +97,8 @@ def _traffic(summary: Comparison) -> str:
     text += f"at {read['rate_hz']:g} Hz"
     if left_out := sum(read["left_out"].values()):
         text += f", {left_out:,} input rows left out"
-    return f"{text}. joint and fleet are mixlane's own. A range in brackets is a 95% confidence interval."
+    text += f". {words.OWN_SCHEMES} A range in brackets is a 95% confidence interval."
+    return f"{text} {words.repeats_note(summary)}".strip()
 
 
 def _explained_table(
@@ -95,7 +118,7 @@ def _trade_off(results: Sequence[Result], figures: dict[str, list[charts.Figure]
         options = "".join(f"<option>{escape(cost.name)}</option>" for cost in costs)
         parts = [
             f'<label class="controls">Cost <select id="trade-off-choice">{options}</select></label>',
-            '<div id="trade-off" class="chart tall"></div>',
+            _chart("trade-off", "chart tall"),
             paragraph(_TRADE_OFF, "quiet"),
         ]
     if absent:
@@ -104,7 +127,7 @@ def _trade_off(results: Sequence[Result], figures: dict[str, list[charts.Figure]
 
 
 def _all_runs(summary: Comparison) -> str:
-    ranked, cost = ranking.by_followed(summary["results"]), ranking.costs(summary["results"])[0]
+    ranked, cost = ranking.by_followed(words.shown_rows(summary)), ranking.costs(words.shown_rows(summary))[0]
     unbeaten = [row for row, run in enumerate(ranked) if ranking.is_unbeaten(run, ranked, cost)]
     return section(
         "All runs",
@@ -119,25 +142,27 @@ def _listeners(results: Sequence[Result], figures: dict[str, list[charts.Figure]
     if not (figure := charts.against_listeners(results)):
         return ""
     figures["listeners"] = [figure]
-    chart = '<div id="listeners" class="chart tall"></div>'
     every_run = _explained_table(words.listener_columns(results), ranking.by_followed(results))
     return section(
         "Trips followed against listeners",
-        chart,
+        _chart("listeners", "chart tall"),
         paragraph(_LISTENERS, "quiet"),
         section("Every run, by the number of listeners", every_run, folded=True),
     )
 
 
-def _budgets(results: Sequence[Result], figures: dict[str, list[charts.Figure]]) -> str:
-    panels = {f"budget-{number}": [figure] for number, figure in enumerate(charts.against_error(results))}
-    figures |= panels
-    grid = "".join(f'<div id="{name}" class="chart"></div>' for name in panels)
-    return section("What an error budget buys", f'<div class="charts">{grid}</div>') if panels else ""
+def _panels(summary: Comparison, figures: dict[str, list[charts.Figure]]) -> list[str]:
+    sections = []
+    for title, own in panels(summary).items():
+        named = {f"panel-{len(figures) + number}": [figure] for number, figure in enumerate(own)}
+        figures |= named
+        note = paragraph(_REPEATED_BARS if "means" in summary else _SINGLE_BARS, "quiet")
+        sections.append(section(title, f'<div class="charts">{"".join(map(_chart, named))}</div>', note))
+    return sections
 
 
 def _details(summary: Comparison) -> list[str]:
-    results = summary["results"]
+    results = words.shown_rows(summary)
     receivers = paragraph(_RECEIVERS) + _explained_table(words.RECEIVER_COLUMNS, results)
     folded = {
         "Warnings for members, outsiders and the roadside unit": receivers,
@@ -150,9 +175,11 @@ def _details(summary: Comparison) -> list[str]:
 
 
 def _assumptions(summary: Comparison) -> str:
-    numbers = {key: summary["settings"][key] for key in ("tau", "max_shift", "group_size", "period")}
-    numbers |= {"warning_s": WARNING_S, "collision_m": COLLISION_M}
-    text = Template(asset("assumptions.html")).substitute(
-        {key: f"{value:g}" for key, value in numbers.items()}
-    )
-    return section("Assumptions", text)
+    results, settings = words.shown_rows(summary), summary["settings"]
+    numbers = {"warning_s": f"{WARNING_S:g}", "collision_m": f"{COLLISION_M:g}"}
+    for key in ("tau", "max_shift", "group_size", "period"):
+        used = {run[key] for run in results if isinstance(run.get(key), int | float)}
+        given = settings[key] if isinstance(settings[key], list) else [settings[key]]
+        numbers[key] = " or ".join(f"{value:g}" for value in sorted(used or given))
+    chance = words.repeats_note(summary) or "Each figure comes from one random run."
+    return section("Assumptions", Template(asset("assumptions.html")).substitute(numbers, chance=chance))
