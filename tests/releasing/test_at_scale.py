@@ -8,7 +8,8 @@ from scenes import main_road, read
 from shared_disk import in_small_tasks, pickling_site
 
 import mixlane
-from mixlane.auditing import moved_pieces
+from mixlane.auditing import moved_attack, moved_pieces
+from mixlane.auditing.controls import ControlFigures
 from mixlane.io.reading import read_at
 from mixlane.progress import silent
 
@@ -64,6 +65,14 @@ def test_an_attack_in_sets_scores_every_trip_and_is_no_weaker(monkeypatch):
     )
     assert 0.05 < whole["followed_end_to_end"] < divided["followed_end_to_end"] + 0.03
     assert divided["controls"]["passed"]
+
+
+def test_one_blind_set_of_trips_voids_the_claim_for_all(monkeypatch):
+    run, figures = shuffled(main_road(60, rate=1)), iter([1.0, 1.0, 0.3, 1.0])
+    monkeypatch.setitem(moved_pieces.MOST_PIECES, False, run.summary["pieces"] // 3 + 1)
+    monkeypatch.setattr(moved_attack._Arena, "controls", lambda *_, **__: ControlFigures(next(figures)))
+    result = mixlane.audit(run)
+    assert result["followed_end_to_end"] is None and "only 30% of the true joints" in result["notes"][-1]
 
 
 def test_trips_are_dealt_along_the_axis_on_which_they_lie_furthest_apart():

@@ -36,6 +36,19 @@ class Answer(NamedTuple):
         return self.followed is None or max(self.followed, self.joints_right or 0.0) >= PASS_MARK
 
 
+class ControlFigures(NamedTuple):
+    listed: float | None = None
+    """The share of the true joints that the learned tracker considers."""
+    answer: Answer = Answer()
+    thinned: float | None = None
+    """The share of joints made right when the known answer is tried again in thinner traffic."""
+
+    @property
+    def passed(self) -> bool:
+        sees = self.answer.passes or (self.thinned or 0.0) >= PASS_MARK
+        return sees and (self.listed is None or self.listed >= PASS_MARK)
+
+
 def _undefended(subject: Subject) -> Iterator[GroundTruth]:
     """The first true states as messages with no id."""
     for batch in read_ground_truth(subject.run):
@@ -85,21 +98,15 @@ def controlled_result(contest: Contest, subject: Subject, pool: OrderedPool) -> 
     if contest.joints and Learned.name in result["trackers"]:
         run, training = contest.piece_run, contest.training
         listed = run.problem(training).joints_listed(run.known_joints(training))
-    contest.notes += add_controls(result, contest.floors, listed, _on_true_states(subject, pool))
+    contest.notes += add_controls(
+        result, contest.floors, ControlFigures(listed, _on_true_states(subject, pool))
+    )
     return result
 
 
-def add_controls(
-    result: TrackingResult,
-    floors: dict[str, float],
-    listed: float | None,
-    answer: Answer,
-    thinned: float | None = None,
-) -> list[str]:
-    """Add the controls. If they fail, withhold a low share of trips followed, and return a note.
-
-    ``thinned`` is the share of joints made right when the known answer is tried again in thinner traffic.
-    """
+def add_controls(result: TrackingResult, floors: dict[str, float], figures: ControlFigures) -> list[str]:
+    """Add the controls. If they fail, withhold a low share of trips followed, and return a note."""
+    listed, answer, thinned = figures
     result["controls"] = {
         "nearest_ends": floors[NEAREST_ENDS],
         "drawing_lots": floors.get(DRAWING_LOTS),
@@ -108,8 +115,7 @@ def add_controls(
         "known_answer_joints_right": answer.joints_right,
         "known_answer_vehicles_followed": answer.vehicles_followed,
         "thinned_joints_right": thinned,
-        "passed": (answer.passes or (thinned or 0.0) >= PASS_MARK)
-        and (listed is None or listed >= PASS_MARK),
+        "passed": figures.passed,
     }
     if result["controls"]["passed"] or result["followed_end_to_end_by_place"] >= LOW_FIGURE:
         return []

@@ -5,7 +5,7 @@ the attacker is told the set of each piece, and has fewer rivals to rule out tha
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from mixlane.attacks.learned.pieces import END, STYLE, Pieces
 from mixlane.attacks.learned.tracker import Learned
 from mixlane.attacks.streaming import Attempt, Knowledge, StreamingTracker, Training
 from mixlane.auditing.contest import floors, left_out_trackers
-from mixlane.auditing.controls import Answer, add_controls
+from mixlane.auditing.controls import Answer, ControlFigures, add_controls
 from mixlane.auditing.moved_pieces import Described, MovedPieces, TripSet, trip_sets
 from mixlane.auditing.outcomes import Outcome, Outcomes, joined_outcome, scored, strongest, weighted_mean
 from mixlane.metrics.joints import Joints
@@ -55,10 +55,7 @@ class _Attacked(NamedTuple):
     vehicle: Ints
     duration: Floats
     """Both per trip."""
-    notes: list[str]
-    joints_listed: float | None = None
-    known_answer: Answer = Answer()
-    thinned: float | None = None
+    controls: ControlFigures = ControlFigures()
     told_some: float | None = None
     guesses: Shelved[Guesses] | None = None
 
@@ -71,6 +68,7 @@ class _Arena:
         """The number in the whole run of each message of the log."""
         number = 2 * np.arange(len(moved.starts))
         moved.starts["message"], moved.ends["message"] = number, number + (np.diff(self.messages)[::2] > 0)
+        self._pseudonym = moved.true_starts["pseudonym"].astype(np.int64)
         self.log = MovedLog(np.column_stack((moved.true_starts, moved.true_ends)).ravel())
         self.run = PieceRun.of(Pieces.apart(*moved[:3], further), knowledge)
         self.training = Training(self.log.trip_and_time, self.log.vehicle)
@@ -126,6 +124,24 @@ class _Arena:
             float(followed.mean()), right, len(np.unique(vehicle[followed])) / len(np.unique(vehicle))
         )
 
+    def controls(self, answer: Answer, *, learned: bool) -> ControlFigures:
+        """Given the ``answer`` with all true times. If that fails, it is tried again in thinner traffic."""
+        run, everyone = self.run, np.ones(self.run.tracks, np.bool_)
+        listed = (
+            run.problem(self.training).joints_listed(run.known_joints(self.training)) if learned else None
+        )
+        if answer.passes:
+            return ControlFigures(listed, answer)
+        return ControlFigures(
+            listed, answer, self.told_true_times(everyone, learned=learned, thinning=_THINNING).joints_right
+        )
+
+    def guesses(self) -> Guesses:
+        assert self.joints
+        return Guesses(
+            self._pseudonym, self.run.learned_successors(self.training, with_style=True), self.joints
+        )
+
 
 class MovedResult(NamedTuple):
     tracking: TrackingResult
@@ -148,46 +164,29 @@ class MovedAttack:
     told_share: float = 0.0
     """If above 0, the learned tracker attacks once more, and is told the true times of this share."""
 
-    def _entries(self, left_out: dict[str, str]) -> dict[str, list[Attempt]]:
-        return {
-            name: tracker.attempts(self.knowledge)
-            for name, tracker in self.trackers.items()
-            if isinstance(tracker, StreamingTracker) and name not in (*left_out, *self.tracks)
-        } | floors(self.knowledge)
-
     def _on_pieces(self, moved: MovedPieces, further: int, shelf: Shelf) -> _Attacked:
         arena = _Arena(moved, further, self.knowledge)
-        left_out, run = left_out_trackers(self.trackers, len(arena.log.vehicle)), arena.run
-        entries, everyone = self._entries(left_out), np.ones(run.tracks, np.bool_)
-        learned, controlled = Learned.name in entries, self.controls and arena.joints
+        entries = {
+            name: tracker.attempts(self.knowledge)
+            for name, tracker in self.trackers.items()
+            if isinstance(tracker, StreamingTracker) and name not in self.tracks
+        } | floors(self.knowledge)
+        learned, lots = Learned.name in entries, np.random.default_rng(0).random(arena.run.tracks)
+        shares = [share for share in (1.0, self.told_share) if share and self.controls and arena.joints]
         with thread_pool(1 if shelf.folder else min(cores(), _THREADS)) as pool:
             jobs = {name: [pool.submit(arena.outcome, one) for one in many] for name, many in entries.items()}
-            some = np.random.default_rng(0).random(run.tracks) < self.told_share
-            told = [
-                pool.submit(arena.told_true_times, own, learned=learned)
-                for own in (everyone, some)
-                if controlled and own.any()
-            ]
+            told = [pool.submit(arena.told_true_times, lots < share, learned=learned) for share in shares]
             outcomes = {name: [job.result() for job in many] for name, many in jobs.items()}
             answers = [job.result() for job in told]
         outcomes |= {name: [arena.of_tracks(tracks[arena.messages])] for name, tracks in self.tracks.items()}
-        found = _Attacked(outcomes, arena.log.vehicle, arena.log.duration, list(left_out.values()))
-        if not (arena.joints and answers):
+        found = _Attacked(outcomes, arena.log.vehicle, arena.log.duration)
+        if not answers:
             return found
-        thinned = (
-            answers[0]
-            if answers[0].passes
-            else arena.told_true_times(everyone, learned=learned, thinning=_THINNING)
+        return found._replace(
+            controls=arena.controls(answers[0], learned=learned),
+            told_some=answers[1].followed if self.told_share else None,
+            guesses=shelf.put(arena.guesses()) if learned else None,
         )
-        found = found._replace(
-            known_answer=answers[0], thinned=thinned.joints_right, told_some=answers[-1].followed
-        )
-        if not learned:
-            return found
-        pseudonym = moved.true_starts["pseudonym"].astype(np.int64)
-        guesses = Guesses(pseudonym, run.learned_successors(arena.training, with_style=True), arena.joints)
-        listed = run.problem(arena.training).joints_listed(run.known_joints(arena.training))
-        return found._replace(joints_listed=listed, guesses=shelf.put(guesses))
 
     def _on_set(self, further: int, shelf: Shelf, trips: TripSet) -> _Attacked:
         return_freed_memory()
@@ -195,43 +194,43 @@ class MovedAttack:
 
     def on(self, tables: Sequence[Described], site: Site, progress: Progress) -> MovedResult:
         shelf, sets = site.shelf(), trip_sets(tables, self.knowledge.sparse)
-        if sets:
-            progress(_STAGE, 0.5, len(sets))
-            task = partial(self._on_set, tables[0].further, shelf)
-            parts = list(site.one_by_one().map(task, sets, _STAGE, progress))
-        else:
+        left_out = left_out_trackers(self.trackers, sum(len(own.trips) for own in sets))
+        attack = replace(
+            self, trackers={name: one for name, one in self.trackers.items() if name not in left_out}
+        )
+        notes = list(dict.fromkeys(left_out.values()))
+        if not sets:
             nothing = MovedPieces._make(np.zeros(0, kind) for kind in (END, END, STYLE, TRUE_END, TRUE_END))
-            parts = [self._on_pieces(nothing, 0, shelf)]
-        return self._joined(parts)
+            return attack._joined([attack._on_pieces(nothing, 0, shelf)], notes)
+        if sets[1:]:
+            notes.append(
+                f"The trips were attacked in {len(sets):,} sets that lie apart in time or place. The "
+                "attacker was told each piece's set, which helps it. Medians are means of the sets' own."
+            )
+        progress(_STAGE, 0.5, len(sets))
+        task = partial(attack._on_set, tables[0].further, shelf)
+        return attack._joined(list(site.one_by_one().map(task, sets, _STAGE, progress)), notes)
 
-    def _joined(self, parts: list[_Attacked]) -> MovedResult:
-        names = [
-            name
-            for name in (*self.trackers, *floors(self.knowledge))
-            if all(name in part.outcomes for part in parts)
-        ]
+    def _joined(self, parts: list[_Attacked], notes: list[str]) -> MovedResult:
         outcomes = {
             name: [joined_outcome(own) for own in zip(*(part.outcomes[name] for part in parts), strict=True)]
-            for name in names
+            for name in (*self.trackers, *floors(self.knowledge))
         }
         vehicle = np.concatenate([part.vehicle for part in parts])
         duration = np.concatenate([part.duration for part in parts])
         result, by_floor = strongest(outcomes, floors(self.knowledge), vehicle, duration)
-        notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-        if parts[1:]:
-            notes.append(
-                f"The trips were attacked in {len(parts):,} sets that lie apart in time or place. The "
-                "attacker was told each piece's set, which helps it. Medians are means of the sets' own."
-            )
 
         def mean(values: Iterable[float | None]) -> float | None:
             return weighted_mean(list(values), [len(part.vehicle) for part in parts])
 
         if self.controls:
-            answer = Answer(*map(mean, zip(*(part.known_answer for part in parts), strict=True)))
-            thinned = None if answer.passes else mean(part.thinned for part in parts)
-            notes += add_controls(
-                result, by_floor, mean(part.joints_listed for part in parts), answer, thinned
+            # An attack that is blind in one set vouches for none. A mean would hide that.
+            each = [part.controls for part in parts]
+            answer = Answer(*map(mean, zip(*(own.answer for own in each), strict=True)))
+            thinned = None if answer.passes else mean(own.thinned or own.answer.joints_right for own in each)
+            overall = ControlFigures(mean(own.listed for own in each), answer, thinned)
+            notes = notes + add_controls(
+                result, by_floor, next((own for own in each if not own.passed), overall)
             )
         guesses = [part.guesses for part in parts if part.guesses]
         return MovedResult(result, by_floor, notes, mean(part.told_some for part in parts), guesses)
