@@ -2,7 +2,6 @@
 
 import importlib
 import logging
-import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,7 +11,7 @@ import pytest
 
 from mixlane._numeric import kernel_cache
 from mixlane._numeric.compiled import kernel
-from mixlane.cli import precompile, terminal
+from mixlane.cli import terminal
 
 CALLER = """
 from mixlane._numeric.compiled import kernel
@@ -127,19 +126,3 @@ def test_compiling_shows_the_share_done(monkeypatch, capsys, caplog):
             assert compiled(2) == compiled(1) * 2
     lines = capsys.readouterr().err.splitlines()
     assert lines == [f"Compiling, on first use only: about {share}%" for share in (0, 25, 50)]
-
-
-def test_a_second_process_helps_only_while_a_command_has_to_compile(monkeypatch, caplog):
-    started, popen = [], subprocess.Popen
-    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1])
-    monkeypatch.setattr(precompile, "cores", lambda: 2)
-    monkeypatch.setattr(precompile, "_START", "import time; time.sleep(600)")
-    with caplog.at_level(logging.DEBUG, "mixlane.compile"), precompile.attackers_compiled_meanwhile():
-        assert started == []
-        for _ in range(2):
-            logging.getLogger("mixlane.compile").debug("Compiling")
-    assert [process.returncode for process in started] == [-9]
-
-
-def test_the_second_process_runs_the_trackers():
-    assert precompile.audit_a_sample()["followed_end_to_end"] > 0.5

@@ -21,7 +21,6 @@ from mixlane.cli.interrupts import prompt_exit
 from mixlane.cli.live import CREDENTIALS_EXAMPLE, RSU_EXAMPLE, VEHICLE_EXAMPLE, credentials, rsu, vehicle
 from mixlane.cli.obfuscate import EXAMPLE as OBFUSCATE_EXAMPLE
 from mixlane.cli.obfuscate import obfuscate
-from mixlane.cli.precompile import attackers_compiled_meanwhile
 from mixlane.cli.profile import EXAMPLE as PROFILE_EXAMPLE
 from mixlane.cli.profile import profile
 from mixlane.cli.release import EXAMPLE as RELEASE_EXAMPLE
@@ -58,8 +57,6 @@ def _options(
     ] = False,
 ) -> None:
     context.with_resource(naming_flags())
-    if context.invoked_subcommand in ("demo", "compare"):
-        context.with_resource(attackers_compiled_meanwhile())
 
 
 app.command(rich_help_panel="Recorded traffic", epilog=DEMO_EXAMPLE)(demo)
