@@ -137,7 +137,7 @@ def attacked(traffic, **options):
     """Run a scheme, and return its summary and its audit by the learned tracker and the floor."""
     with mock.patch.dict(SCHEMES.built_in, {Variant.name: f"{__name__}:Variant"}):
         run = mixlane.obfuscate(traffic, seed=1, **options)
-        result = audit_subject(Subject.of_run(run), {"learned": mixlane.Tracker.named("learned")}).result
+        result = audit_subject(Subject.of_run(run), {"learned": mixlane.Tracker.named("learned")})
         scheme = options.get("scheme")
         if isinstance(scheme, Variant) and scheme.fast_price:
             result["followed_when_told"] = followed_by_fast_messages(run, scheme.fast_mps, scheme.fast_price)
