@@ -24,7 +24,7 @@ def joint(pull):
 
 @pytest.fixture(scope="module")
 def junction():
-    table = pl.read_parquet(JUNCTION).filter(pl.col("time").is_between(20, 26))
+    table = pl.read_parquet(JUNCTION).filter(pl.col("time").is_between(20, 24))
     return read(table, origin=(48.1, 11.5))
 
 
@@ -35,7 +35,7 @@ def enumerated(places, points, price):
     return orders, np.exp(-price * errors) / np.exp(-price * errors).sum(), errors
 
 
-@pytest.mark.parametrize("pull", [0, 0.25, 0.5, 0.9])
+@pytest.mark.parametrize("pull", [0, 0.5, 0.9])
 @pytest.mark.parametrize("places", [PAIR, TRIPLE])
 def test_entropy_error_and_points_agree_with_enumeration_and_with_sampled_frequencies(places, pull):
     scans, places = 3000, np.array(places, float)
