@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 
 from mixlane._numeric.compiled import Ints
-from mixlane.attacks.learned.pieces import Pieces
 from mixlane.attacks.rejoining import GapModel, TrackEnds
 from mixlane.attacks.streaming import Attempt, TrackerRun, Training
 from mixlane.traffic.observations import NO_PSEUDONYM, Observations
@@ -50,8 +49,6 @@ class PseudonymAttempt(Attempt):
             return np.arange(run.tracks)
         return run.ends.rejoined(self.gaps)
 
-    def join_pieces(self, pieces: Pieces) -> Ints:
-        """The same for pseudonyms that are described already."""
-        if self.gaps is None:
-            return np.arange(len(pieces))
-        return TrackEnds.of(pieces.starts, pieces.ends).rejoined(self.gaps)
+    def join_described(self, ends: TrackEnds) -> Ints:
+        """The same for pseudonyms whose ends are known already."""
+        return np.arange(ends.count) if self.gaps is None else ends.rejoined(self.gaps)

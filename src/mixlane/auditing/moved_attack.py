@@ -19,6 +19,7 @@ from mixlane.attacks.floors import nearest_in_real_time
 from mixlane.attacks.learned.first_pass import PieceAttempt, PieceRun
 from mixlane.attacks.learned.pieces import END, STYLE, Pieces
 from mixlane.attacks.learned.tracker import Learned
+from mixlane.attacks.rejoining import TrackEnds
 from mixlane.attacks.streaming import Attempt, Knowledge, StreamingTracker, Training
 from mixlane.auditing.contest import floors, left_out_trackers
 from mixlane.auditing.controls import Answer, ControlFigures, add_controls
@@ -87,7 +88,8 @@ class _Arena:
         if not (joints := self.joints):
             return self.of_tracks(np.arange(0))
         if isinstance(attempt, PseudonymAttempt):
-            return self.of_tracks(attempt.join_pieces(self.run.pieces()).repeat(2))
+            ends = TrackEnds.of(self.run.pieces().starts, self.run.pieces().ends)
+            return self.of_tracks(attempt.join_described(ends).repeat(2))
         assert isinstance(attempt, PieceAttempt)
         guess = attempt.successors(self.run, self.training)
         # A track of moved pieces is not bound by time, so it could hold a trip's pieces in any order.
