@@ -28,11 +28,20 @@ Nearest = Callable[[Ints, Ints], tuple[Floats, Ints]]
 """For some ends and starts: per end, the costs of its nearest starts, and their places among those starts."""
 
 
-@kernel
 def _nearest_later(ends: Floats, starts: Floats, least: float, most: float) -> tuple[Floats, Ints]:
     """Rows are x, y, vx, vy and time, and ``starts`` are in time order."""
     costs, nearest = np.full((len(ends), _NEAREST), np.inf), np.zeros((len(ends), _NEAREST), np.int64)
-    firsts, reach = np.searchsorted(starts[:, 4], ends[:, 4], "right"), _MOST_COMPARISONS // len(ends) + 256
+    _fill_nearest(
+        ends, starts, np.searchsorted(starts[:, 4], ends[:, 4], "right"), least, most, costs, nearest
+    )
+    return costs, nearest
+
+
+@kernel
+def _fill_nearest(
+    ends: Floats, starts: Floats, firsts: Ints, least: float, most: float, costs: Floats, nearest: Ints
+) -> None:
+    reach = _MOST_COMPARISONS // len(ends) + 256
     for e in range(len(ends)):
         for s in range(firsts[e], min(firsts[e] + reach, len(starts))):
             gap = starts[s, 4] - ends[e, 4]
@@ -49,7 +58,6 @@ def _nearest_later(ends: Floats, starts: Floats, least: float, most: float) -> t
                     costs[e, place], nearest[e, place] = costs[e, place - 1], nearest[e, place - 1]
                     place -= 1
                 costs[e, place], nearest[e, place] = cost, s
-    return costs, nearest
 
 
 @kernel
