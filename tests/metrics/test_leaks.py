@@ -21,6 +21,7 @@ from mixlane.etsi import cam, geonet
 from mixlane.io.writers.tables import CsvWriter
 from mixlane.metrics.entropy import Eavesdropper
 from mixlane.metrics.leaks.check import LeakCheck
+from mixlane.metrics.leaks.folder import check_folder
 from mixlane.metrics.leaks.identifiers import IdentifierTest
 from mixlane.runs.ground_truth import read_ground_truth
 from mixlane.runs.sizes import split_by_size
@@ -37,7 +38,7 @@ def findings(folder):
         by_size = split_by_size(batch, run.info)
         eavesdropper.add(by_size)
         check.add(batch, eavesdropper.exact_states(by_size))
-    found = check.result()
+    (found := check_folder(run)).extend(check.result())
     return " ".join(eavesdropper.result(found.mismatches)["mismatches"]), " ".join(found.notes)
 
 
