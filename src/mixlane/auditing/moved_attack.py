@@ -174,7 +174,8 @@ class MovedAttack:
             if isinstance(tracker, StreamingTracker) and name not in self.tracks
         } | floors(self.knowledge)
         learned, lots = Learned.name in entries, np.random.default_rng(0).random(arena.run.tracks)
-        shares = [share for share in (1.0, self.told_share) if share and self.controls and arena.joints]
+        # The longer of these two attacks starts first, so that the threads end at about the same time.
+        shares = [share for share in (self.told_share, 1.0) if share and self.controls and arena.joints]
         with thread_pool(1 if shelf.folder else min(cores(), _THREADS)) as pool:
             jobs = {name: [pool.submit(arena.outcome, one) for one in many] for name, many in entries.items()}
             told = [pool.submit(arena.told_true_times, lots < share, learned=learned) for share in shares]
@@ -185,8 +186,8 @@ class MovedAttack:
         if not answers:
             return found
         return found._replace(
-            controls=arena.controls(answers[0], learned=learned),
-            told_some=answers[1].followed if self.told_share else None,
+            controls=arena.controls(answers[-1], learned=learned),
+            told_some=answers[0].followed if self.told_share else None,
             guesses=shelf.put(arena.guesses()) if learned else None,
         )
 

@@ -6,6 +6,7 @@ itself, and an attack needs nothing per message.
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,15 @@ from mixlane.attacks.streaming import Knowledge
 from mixlane.metrics.trip_log import TRUE_END
 from mixlane.traffic.observations import Observations
 from mixlane.traffic.site import Shelf, Shelved
+from mixlane.traffic.table import cuts_after
 from mixlane.traffic.trips import TripCutter
 
 MOST_PIECES = {False: 40_000, True: 400_000}
 """In one attack, by whether they are sparse. A dense piece is paired with many more others."""
 _TABLE_PIECES = 1 << 16
-"""A table is closed at the end of the first period at which it has so many."""
+"""Once a table has so many, it is closed at the end of a period."""
+_BATCH_ROWS = 1 << 15
+"""The cutter sets room aside as if each message of a batch could begin a piece."""
 _AXES = ("period", "x", "y")
 
 
@@ -68,18 +72,15 @@ class PieceDescriber:
     def add(self, heard: Observations, truth: dict[str, Floats]) -> None:
         """``truth`` has a value per message for each field of TRUE_END but ``driven_m``."""
         period = np.searchsorted(self._edges, heard.time, side="right")
-        if len(period) and period[-1] != self._period and self._cutter.segments >= _TABLE_PIECES:
-            scan = int(np.searchsorted(period, period[-1]))
-            row = int(heard.starts[scan])
-            self._add(_scans(heard, 0, scan), {name: values[:row] for name, values in truth.items()})
-            self._close_table()
-            heard, truth = _scans(heard, scan, len(period)), {name: own[row:] for name, own in truth.items()}
-        self._add(heard, truth)
+        new_period = np.flatnonzero(np.diff(period, prepend=self._period))
+        for first, stop in pairwise(np.union1d(cuts_after(heard.starts, _BATCH_ROWS), new_period[-1:])):
+            if first in new_period[-1:] and self._cutter.segments >= _TABLE_PIECES:
+                self._close_table()
+            rows = slice(heard.starts[first], heard.starts[stop])
+            self._add(_scans(heard, first, stop), {name: values[rows] for name, values in truth.items()})
         self._period = period[-1] if len(period) else self._period
 
     def _add(self, heard: Observations, truth: dict[str, Floats]) -> None:
-        if not len(heard.state):
-            return
         (tracks, state), known = self._follow(heard), self._cutter.segments
         piece, count = self._cutter.add(heard, state, tracks[None]), self._cutter.segments
         self._odometer.make_room(count)

@@ -6,6 +6,7 @@ the second, a larger model also sees what the first round made of each pair's ri
 goes into the final scores of one fold, in both rounds, is trained on the other two.
 """
 
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -16,6 +17,7 @@ from mixlane.attacks.learned.context import Context, kth_best, marginals
 from mixlane.attacks.learned.features import Named, PairFeatures, style_features
 from mixlane.attacks.learned.labels import FOLDS, Labels
 from mixlane.attacks.learned.trees import RULED_OUT, Matrix, PairModel, Trees, matrix
+from mixlane.pools import thread_pool
 
 _BLOCK_ROWS = 1 << 13
 _SHORTLIST = 24
@@ -104,7 +106,8 @@ class SecondRound:
 
 def first_round_scores(listed: TrainingPairs) -> Floats:
     """A quick and weaker stand-in for :func:`held_out_scores`."""
-    scores = score_first_round(listed, [fit_first_round(listed, fold) for fold in range(FOLDS)])
+    with thread_pool(FOLDS) as pool:
+        scores = score_first_round(listed, list(pool.map(partial(fit_first_round, listed), range(FOLDS))))
     return scores[listed.fold, np.arange(len(listed.fold))]
 
 
