@@ -8,7 +8,6 @@ import time
 from pathlib import Path
 
 import distributed
-import numpy as np
 import polars as pl
 import pytest
 from scenes import JUNCTION, read
@@ -125,22 +124,3 @@ def test_a_price_estimated_from_a_sample_meets_the_goal_at_little_loss(
     assert mixlane.audit(last)["consistent"]
     monkeypatch.setattr(pricing, "_SAMPLE_ROWS", trimmed[-1])
     assert run(chunk_size=777).messages.equals(last.messages)
-
-
-@pytest.mark.parametrize("gap", [None, 22.0])
-def test_a_long_trace_drops_far_neighbours_only_if_they_earn_next_to_nothing(monkeypatch, gap):
-    """In queues they do. In a column of cars 22 m apart, all the entropy comes from far neighbours."""
-    traffic, rms = read(JUNCTION), 2.0
-    if gap:
-        scan, car = np.divmod(np.arange(24_000), 20)
-        column = pl.DataFrame({"time": scan / 10, "vehicle": car, "x": car * gap + scan, "y": 0.0})
-        traffic, rms = mixlane.read(column, units={"position": "m"}), 0.9
-    careful = mixlane.obfuscate(traffic, rms=rms, seed=1)
-    monkeypatch.setattr(pricing, "_LONG_ROWS", 20_000)
-    monkeypatch.setattr(pricing, "_LEAST_TRIAL_NATS", 50.0)
-    run = mixlane.obfuscate(traffic, rms=rms, seed=1)
-    assert run.summary["mechanism"]["horizon"] in ((5.0, 6.0) if gap is None else (8.0, 10.0))
-    assert run.summary["entropy_bits"] >= 0.997 * careful.summary["entropy_bits"]
-    assert run.messages.equals(mixlane.obfuscate(traffic, rms=rms, seed=1, chunk_size=999).messages)
-    if gap is None:
-        assert mixlane.audit(run, trackers=[])["consistent"]

@@ -62,13 +62,6 @@ _TINY = 1e-300
 """Stands in for 0 in a divisor or a logarithm."""
 _DRAW_LEEWAY = 1.08
 """The factor by which the draw's price may correct an estimate. That loses under 0.1% of the entropy."""
-_LONG_ROWS, _TRIAL_ROWS = 1 << 20, 1 << 15
-"""On a trace with more rows than the first, quicker settings are tried on a sample of the second."""
-_QUICK_HORIZONS, _QUICK_TOLERANCE = (5.0, 6.0, 8.0), 1e-3
-_MOST_QUICK_LOSS = 0.002
-"""The share of the sample's entropy that quicker settings may lose, at the same distortion."""
-_LEAST_TRIAL_NATS = 500.0
-"""A sample with less entropy has too few encounters to show such a loss."""
 Price = Annotated[float, Within(_TINY, sys.float_info.max)]
 
 
@@ -270,38 +263,12 @@ class _PriceEstimate(NamedTuple):
     """``slope`` holds when all three prices move together, and this one when only the draw's does."""
 
 
-def _on_sample(work: Work, rows: int) -> Work:
-    return replace(work, trace=work.trace.sample(rows), progress=silent, cache=SpooledArrays())
-
-
-def quickened(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> tuple[Mechanism, float]:
-    """Return the mechanism to use on this trace, and a price to start the search from.
-
-    In queues, much of the work is on far neighbours and last steps that earn almost nothing. On an open road
-    the far neighbours may be all there is. So a long trace gets a nearer horizon and a looser tolerance only
-    if a sample shows that they lose next to no entropy.
-    """
-    price = 0.1 / math.sqrt(goal.cost or 4.0)  # a first guess: 0.1 over the RMS budget, or else over 2 m
-    if len(work.trace) <= _LONG_ROWS or goal.cost == 0.0 or goal.nats == 0.0:
-        return mechanism, price
-    sample = _on_sample(work, _TRIAL_ROWS)
-    search = _PriceSearch(sample, mechanism, tau, goal)
-    price = search.run(Prices.uniform, price, _SAMPLE_SLACK, resolution=_SAMPLE_RESOLUTION).price
-    careful = search.at(Prices.uniform(price))
-    for horizon in _QUICK_HORIZONS if careful.nats * len(sample.trace) >= _LEAST_TRIAL_NATS else ():
-        quicker = replace(mechanism, horizon=horizon, tolerance=_QUICK_TOLERANCE)
-        quick = _PriceSearch(sample, quicker, tau, goal).at(careful.prices)
-        # Distortion that is saved here buys entropy elsewhere, at the price.
-        if careful.nats - quick.nats - price * (careful.cost - quick.cost) <= _MOST_QUICK_LOSS * careful.nats:
-            return quicker, price
-    return mechanism, price
-
-
 def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> _PriceEstimate:
     """Search a small sample of scans for the price, and correct that price on a larger sample."""
 
     def sample(rows: int) -> _PriceSearch:
-        return _PriceSearch(_on_sample(work, rows), mechanism, tau, goal)
+        quiet = replace(work, trace=work.trace.sample(rows), progress=silent, cache=SpooledArrays())
+        return _PriceSearch(quiet, mechanism, tau, goal)
 
     small, rows = sample(_SAMPLE_ROWS), len(work.trace) // _LARGER_SAMPLE
     price = small.run(Prices.uniform, start, _SAMPLE_SLACK, resolution=_SAMPLE_RESOLUTION).price
@@ -311,12 +278,13 @@ def _estimate(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: f
     return _PriceEstimate(larger.newton_step(price, slope), slope, draw_slope)
 
 
-def find_prices(work: Work, mechanism: Mechanism, tau: float, goal: Goal, start: float) -> PriceTrial:
+def find_prices(work: Work, mechanism: Mechanism, tau: float, goal: Goal) -> PriceTrial:
     """The prices that meet the goal most closely, or the lowest price if the goal lies beyond it.
 
     The work's cache is left with their layout, or empty.
     """
     search = _PriceSearch(work, mechanism, tau, goal)
+    start = 0.1 / math.sqrt(goal.cost or 4.0)  # a first guess: 0.1 over the RMS budget, or else over 2 m
     if goal.cost == 0.0 or goal.nats == 0.0:
         outcome = search.at(Prices.uniform(PROHIBITIVE))
     elif len(work.trace) > 2 * _SAMPLE_ROWS:

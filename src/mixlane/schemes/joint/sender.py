@@ -9,7 +9,7 @@ from mixlane._numeric.randomness import Randomness
 from mixlane.errors import InputError, argument
 from mixlane.schemes.joint import mixing
 from mixlane.schemes.joint.mechanism import MECHANISM_VERSION, Mechanism, ScanPrices
-from mixlane.schemes.joint.pricing import LEAST_USAGE, LOWEST_PRICE, Goal, Prices, find_prices, quickened
+from mixlane.schemes.joint.pricing import LEAST_USAGE, LOWEST_PRICE, Goal, Prices, find_prices
 from mixlane.schemes.pull import FULL_PULL, tracking_caveats, unweighted_points, without_full_pull
 from mixlane.schemes.sending import Sent, Work, arrival_order, state_weights
 from mixlane.schemes.settings import Settings
@@ -29,6 +29,8 @@ def mechanism_for(settings: Settings, work: Work, pull: float, *, thorough: bool
     wanted = settings.rms**2 if settings.rms is not None else settings.target_bits
     # A tiny budget is all spent on rare swaps between distant vehicles, so the horizon must reach them.
     extra_horizon = max(0.0, -math.log(wanted)) if wanted else 0.0
+    # A nearer horizon and a looser tolerance would be faster in queues, and keep 99.9% of the
+    # bits. But 2 to 3 points more of the trips are then followed, and members miss more warnings.
     return Mechanism(
         group_size=settings.group_size if settings.phi == 0.5 else 2,
         phi=settings.phi,
@@ -90,8 +92,7 @@ class JointSender:
         mechanism = mechanism_for(settings, work, pull, thorough=len(work.trace) <= _SMALL_ROWS)
         bits, rms = settings.target_bits, settings.rms
         goal = Goal(None if rms is None else rms**2, None if bits is None else bits * LN2)
-        mechanism, start = quickened(work, mechanism, settings.tau, goal)
-        outcome = find_prices(work, mechanism, settings.tau, goal, start)
+        outcome = find_prices(work, mechanism, settings.tau, goal)
         if bits is not None and outcome.nats < bits * LN2 * (1.0 - 1e-12):
             raise OutOfReach(
                 f"No error reaches {bits:g} bits per message on this traffic. The most is "
