@@ -9,7 +9,7 @@ from reading_tools import assert_close, scene, states
 
 import mixlane
 from mixlane.io.readers import frames
-from mixlane.traffic import assembly, resampling, sampling, sorting
+from mixlane.traffic import cleaning, resampling, sampling, sorting
 from mixlane.traffic.sorting import sorted_rows
 
 CLEAN = scene()
@@ -163,7 +163,7 @@ def test_clean_input_is_not_sorted_again_and_gives_the_same(monkeypatch, batch):
     table = whole.filter((pl.col("vehicle") != "b") | ~pl.col("time").is_between(1, 3))
     expected = mixlane.read(table.reverse())
     monkeypatch.setattr(frames, "BLOCK_ROWS", batch)
-    monkeypatch.delattr(assembly, "sorted_rows")
+    monkeypatch.delattr(cleaning, "sorted_rows")
     traffic = mixlane.read(table.sort("time", "vehicle", descending=[False, True]))
     assert traffic.to_frame().equals(table)
     assert traffic.summary == expected.summary

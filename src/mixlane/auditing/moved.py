@@ -28,7 +28,7 @@ class MovedAudit(NamedTuple):
     attack: MovedResult
 
 
-def true_ends(messages: pl.DataFrame, key: pl.DataFrame) -> dict[str, Floats]:
+def _truth_of(messages: pl.DataFrame, key: pl.DataFrame) -> dict[str, Floats]:
     """What :meth:`PieceDescriber.add` takes as the truth."""
     columns = {"trip": "trip", "vehicle": "vehicle_index", "time": "true_time", "x": "true_x", "y": "true_y"}
     name = messages.get_column("pseudonym", default=None)
@@ -45,7 +45,7 @@ def _read(shelf: Shelf, progress: Progress, run: Run) -> tuple[Findings, list[De
         progress("Auditing", batch.truth.first_row, run.info.messages)
         eavesdropper.add(batch)
         leak_check.add(batch, None)
-        describer.add(batch.heard, true_ends(batch.messages, batch.key))
+        describer.add(batch.heard, _truth_of(batch.messages, batch.key))
     leaks = leak_check.result()
     return Findings(eavesdropper.result(leaks.mismatches)["mismatches"], leaks.notes), describer.tables()
 

@@ -16,7 +16,7 @@ from mixlane.io.infer.recording import RawRecording
 from mixlane.io.schema.columns import FILE
 from mixlane.io.schema.options import Options
 from mixlane.io.schema.table import ReadingLog
-from mixlane.traffic.assembly import Fixes
+from mixlane.traffic.fixes import Fixes
 from mixlane.traffic.geo import Georeference
 from mixlane.traffic.real_fixes import KEPT_ROLES
 from mixlane.traffic.row_counts import RowCounts, nothing_left

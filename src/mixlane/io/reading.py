@@ -22,7 +22,9 @@ from mixlane.io.schema.options import Options, checked_columns, checked_units
 from mixlane.io.schema.table import ReadingLog, Table
 from mixlane.io.summary import describe
 from mixlane.progress import Progress, silent
-from mixlane.traffic.assembly import Cleaning, Fixes, TrackCleaner, assemble, by_vehicle
+from mixlane.traffic.assembly import assemble
+from mixlane.traffic.cleaning import TrackCleaner, by_vehicle
+from mixlane.traffic.fixes import Cleaning, Fixes
 from mixlane.traffic.levels import keep_levels_if_stacked
 from mixlane.traffic.real_fixes import KEPT_ROLES, RealFixes
 from mixlane.traffic.row_counts import RowCounts

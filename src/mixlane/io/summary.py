@@ -16,7 +16,7 @@ from mixlane.io.merging import Input, names_its_vehicles
 from mixlane.io.parsing.times import UNIX_TIME
 from mixlane.io.schema.columns import FILE, OTHER_ROLES, PATH_LABELS, QUANTITY_OF, ROLES
 from mixlane.io.schema.options import Options
-from mixlane.traffic.assembly import Fixes
+from mixlane.traffic.fixes import Fixes
 from mixlane.traffic.neighbours import has_neighbour
 from mixlane.traffic.row_counts import RowCounts
 from mixlane.traffic.rows import MICROSECONDS, count

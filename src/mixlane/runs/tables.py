@@ -103,6 +103,10 @@ class TableMaker:
     """Of the long tables."""
     local: OrderedPool
 
+    def __post_init__(self) -> None:
+        if isinstance(self.source, Recorded):
+            self.totals.add_dropped(self.source.dropped)
+
     def _sent_chunks(self) -> Iterator[tuple[Scans, Sent]]:
         work, source = self.work, self.source
         if isinstance(source, Recorded):
@@ -135,7 +139,6 @@ class TableMaker:
     def _parts(self) -> list[_Part]:
         """The parts that tasks can make by themselves. There are none if a scan depends on those before."""
         if isinstance(self.source, Recorded):
-            self.totals.add_dropped(self.source.dropped)
             return self.source.parts(parts.PART_MESSAGES)
         if self.source.sequential or self.names[2:]:  # the cuts must count messages, and not true states
             return []

@@ -1,36 +1,27 @@
 """From position fixes in any order to Traffic."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
 
-from mixlane._numeric.compiled import Bools, Floats, Ints, kernel
-from mixlane.errors import InputError, argument
-from mixlane.progress import Progress, silent
-from mixlane.traffic.geo import Georeference
-from mixlane.traffic.real_fixes import CARRIED_COLUMNS
-from mixlane.traffic.resampling import resampled, too_many_messages
-from mixlane.traffic.row_counts import CONFLICT, RowCounts, nothing_left
-from mixlane.traffic.rows import MICROSECONDS, Rows, ahead, count, join, repeats, take
-from mixlane.traffic.scan_clock import ROUNDING, ScanClock, UnevenScanClock, usual_step
+from mixlane._numeric.compiled import Floats, Ints, kernel
+from mixlane.progress import Progress
+from mixlane.traffic.cleaning import TrackCleaner, with_resampling
+from mixlane.traffic.fixes import Fixes
+from mixlane.traffic.row_counts import RowCounts
+from mixlane.traffic.rows import MICROSECONDS, Rows, ahead, count, join, take
+from mixlane.traffic.scan_clock import ScanClock, UnevenScanClock
 from mixlane.traffic.senders import (
     DRIVING,
     FEWEST_DRIVEN_STEPS,
-    held,
     may_be_usual,
-    with_usual_steps,
-    without_held,
-    without_resent,
-    without_stuck_speeds,
 )
-from mixlane.traffic.site import SECTION_ROWS, Shelf, Site
-from mixlane.traffic.sorting import Sorted, sorted_rows
+from mixlane.traffic.site import SECTION_ROWS, Site
+from mixlane.traffic.sorting import Sorted
 from mixlane.traffic.table import (
     EXTRA_COLUMNS,
     NO_PSEUDONYM,
@@ -45,16 +36,8 @@ from mixlane.traffic.table import (
 from mixlane.traffic.tracks import (
     SHORTEST_STEP,
     SPIKE_MARGIN,
-    USUAL_STEP,
-    completed,
-    overshoot,
-    without_repeats,
-    without_spikes,
 )
 
-MAX_GROWTH = 100
-"""Messages that resampling may make per row read, beyond the free ones."""
-FREE_MESSAGES = 2_000_000
 _SPEED_STEPS = 1_000_001
 _ORDERING = "Ordering scans"
 _MOST_VEHICLES_PER_PRESENT = 10
@@ -62,63 +45,6 @@ _MOST_VEHICLES_PER_PRESENT = 10
 
 # The columns of the table in which _check_steps keeps each vehicle's latest fix.
 _TIME, _X, _Y, _LEAPT, _STEP, _DRIVEN_AT_ZERO = range(6)
-
-
-Filter = Callable[[Iterable[Rows], RowCounts], Iterator[Rows]]
-
-
-@dataclass(frozen=True)
-class Cleaning:
-    max_gap: float
-    """The longest step to interpolate across, in seconds."""
-    bridge_usual_steps: bool
-    """Whether a longer step is bridged too, if its sender always takes about as long."""
-    mend_stuck_speeds: bool
-    smooth_accelerations: bool
-    """Whether to derive accelerations over more fixes, for senders whose positions are coarse."""
-
-    @property
-    def longest_step(self) -> float:
-        """The gap in microseconds, with room for rounding."""
-        return float(np.rint(min(self.max_gap, 1e10) * MICROSECONDS)) + ROUNDING
-
-
-@dataclass(frozen=True)
-class Fixes:
-    """Positions in metres at times in microseconds, with whatever else of the state is known."""
-
-    sections: Sequence[Sequence[Callable[[RowCounts], Rows]]]
-    """Per task, functions that each give a block of the fixes. ``vehicle`` indexes ``names``."""
-    rows: int
-    sample: Rows
-    """Stretches of track, sorted by vehicle and time."""
-    names: pl.Series
-    geo: Georeference | None
-    filters: tuple[Filter, ...] = ()
-    """Steps that take the rows which are no new fixes out of each track. The sample has been through them."""
-
-    def blocks(self, row_counts: RowCounts) -> Iterator[Rows]:
-        return (block(row_counts) for section in self.sections for block in section)
-
-    def without_stale_rows(self, *, resent: bool, mend: bool) -> "Fixes":
-        """Add the filter for ``resent`` states, and to ``mend`` held positions if the sample shows enough."""
-        vehicle = self.sample["vehicle"]
-        moving = vehicle[repeats(self.sample, "vehicle") & ~repeats(self.sample, "x", "y")]
-        holds = mend and np.isin(vehicle[held(self.sample)], moving).sum() >= max(3, 0.002 * len(vehicle))
-        filters = (*([without_resent] if resent else []), *([without_held] if holds else []))
-        blocks = list(without_repeats([self.sample], RowCounts())) if filters else []
-        for step in filters:
-            blocks = list(step(blocks, RowCounts()))
-        return replace(self, filters=filters, sample=join(blocks) if sum(map(count, blocks)) else self.sample)
-
-    def times(self) -> Iterator[Floats]:
-        return (rows["time"] for rows in self.blocks(RowCounts()))
-
-    @property
-    def mostly_smooth(self) -> bool:
-        """Whether leaps are rare enough that a single one shows a corrupt fix."""
-        beyond = overshoot(self.sample)
-        return bool((beyond > 0).sum() <= max(2, 0.25 * (beyond <= 0).sum()))
 
 
 class _NeedsResampling(Exception):
@@ -261,101 +187,6 @@ def _without_resampling(
         raise _NeedsResampling
 
 
-@dataclass(frozen=True)
-class TrackCleaner:
-    """The steps from sorted fixes to states on scans. Each looks at one vehicle at a time."""
-
-    clock: ScanClock
-    cleaning: Cleaning
-    filters: tuple[Filter, ...]
-    mostly_smooth: bool
-    step: float
-    """The usual time between fixes."""
-    most_messages: int
-
-    @classmethod
-    def of(cls, fixes: Fixes, clock: ScanClock, cleaning: Cleaning) -> "TrackCleaner":
-        step, most = usual_step(fixes.sample) or clock.period, FREE_MESSAGES + MAX_GROWTH * fixes.rows
-        return cls(clock, cleaning, fixes.filters, fixes.mostly_smooth, step, most)
-
-    def cleaned(self, fixes: Sorted, row_counts: RowCounts) -> Iterator[Rows]:
-        """Take out repeats, spikes and stuck speeds."""
-        tracks = without_repeats(fixes.blocks(), row_counts)
-        for step in self.filters:
-            tracks = step(tracks, row_counts)
-        if self.mostly_smooth:
-            tracks = without_spikes(tracks, row_counts)
-        if self.cleaning.mend_stuck_speeds:
-            tracks = without_stuck_speeds(tracks, self.step, row_counts)
-        return tracks
-
-    def on_scans(self, shelf: Shelf, fixes: Sorted) -> tuple[Sorted, Floats, RowCounts]:
-        """Clean, complete and resample some vehicles. Returns their states by time, and which have any."""
-        tracks, cleaning, seen = self.cleaned(fixes, row_counts := RowCounts()), self.cleaning, [np.empty(0)]
-        max_gap = cleaning.longest_step
-        if cleaning.bridge_usual_steps:
-            tracks = with_usual_steps(tracks, self.clock, max_gap, row_counts)
-        tracks = completed(tracks, max_gap, self.step, row_counts, smooth=cleaning.smooth_accelerations)
-
-        def states() -> Iterator[Rows]:
-            for rows in resampled(tracks, self.clock, max_gap, self.most_messages, row_counts):
-                seen.append(rows["vehicle"][~repeats(rows, "vehicle")])
-                yield {name: own for name, own in rows.items() if name not in (USUAL_STEP, *CARRIED_COLUMNS)}
-
-        return sorted_rows(states(), "time", "vehicle", shelf.spool()), np.concatenate(seen), row_counts
-
-
-def _section_by_vehicle(
-    clock: ScanClock, shelf: Shelf, section: Sequence[Callable[[RowCounts], Rows]]
-) -> tuple[Sorted, RowCounts]:
-    row_counts = RowCounts()
-    blocks = (rows | {"time": clock.snap(rows["time"])} for rows in (block(row_counts) for block in section))
-    return sorted_rows(blocks, "vehicle", "time", shelf.spool()), row_counts
-
-
-def by_vehicle(
-    fixes: Fixes,
-    clock: ScanClock,
-    row_counts: RowCounts,
-    site: Site,
-    shelf: Shelf,
-    progress: Progress = silent,
-) -> Sorted:
-    """The fixes, sorted by vehicle and time onto the ``shelf``."""
-    parts, sort_section = [], partial(_section_by_vehicle, clock, shelf)
-    for part, counted in site.map(sort_section, fixes.sections, "Sorting by vehicle", progress):
-        parts.append(part)
-        row_counts.add(counted)
-    return Sorted.joined(parts)
-
-
-def _with_resampling(
-    fixes: Fixes, cleaner: TrackCleaner, site: Site, shelf: Shelf, progress: Progress
-) -> tuple[Sorted, Bools, RowCounts]:
-    """Sort by vehicle, clean, complete and resample each track, and sort by time onto the ``shelf``."""
-    row_counts, seen, parts, messages = RowCounts(), np.zeros(len(fixes.names), bool), [], 0
-    tracks = by_vehicle(fixes, cleaner.clock, row_counts, site, own_shelf := site.shelf(), progress)
-    for part, vehicles, counted in site.map(
-        partial(cleaner.on_scans, shelf), tracks.sections(SECTION_ROWS), "Resampling", progress
-    ):
-        parts.append(part)
-        seen[vehicles.astype(np.intp)] = True
-        row_counts.add(counted)
-        if (messages := messages + part.most_rows) > cleaner.most_messages:
-            raise too_many_messages(cleaner.clock)
-    own_shelf.discard()
-    if 2 * row_counts.left_out[CONFLICT] > fixes.rows:
-        raise InputError(
-            "most rows share their vehicle and time with a different row, so the ids are reused or the "
-            "times are too coarse. Name other columns with "
-            f"{argument('columns', {'vehicle': 'NAME', 'time': 'NAME'})}, or read each file as one vehicle "
-            f"with {argument('columns', {'vehicle': None})}. Split a file that holds several recordings."
-        )
-    if not messages:
-        raise nothing_left(row_counts.left_out)
-    return Sorted.joined(parts), seen, row_counts
-
-
 def _stored(
     parts: Iterable[Scans], folder: Path | None = None, report: Callable[[int], None] = lambda _: None
 ) -> tuple[ScanStore, Ints]:
@@ -405,7 +236,7 @@ def assemble(
             parts = _without_resampling(fixes, clock, cleaner.cleaning.longest_step, row_counts)
             stored = _stored(parts, report=lambda done: progress(_ORDERING, done, fixes.rows))
     if stored is None:
-        states, seen, row_counts = _with_resampling(fixes, cleaner, site, shelf := site.shelf(), progress)
+        states, seen, row_counts = with_resampling(fixes, cleaner, site, shelf := site.shelf(), progress)
         number, names, rows = (np.cumsum(seen) - 1).astype(np.int32), names.filter(seen), states.most_rows
         if site.shared:
             stored = _stored_on_cluster(states, number, site, progress)

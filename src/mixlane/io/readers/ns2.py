@@ -21,7 +21,7 @@ from mixlane.io.parsing.text import lines_of
 from mixlane.io.schema.columns import Header
 from mixlane.io.schema.dialects import Dialect
 from mixlane.io.schema.table import ReadingLog, Table, frame_batches
-from mixlane.traffic.assembly import FREE_MESSAGES, MAX_GROWTH
+from mixlane.traffic.cleaning import FREE_MESSAGES, MAX_GROWTH
 from mixlane.traffic.rows import BLOCK_ROWS
 from mixlane.traffic.scan_clock import TOP_RATE
 
